@@ -1,0 +1,25 @@
+"""Sparse Hessians: where the entries are, and how to get their values from a few products.
+
+A sparse Hessian is a `Pattern`, which is static, and a 1-D array of values on that pattern.
+"""
+
+from jaxnewton._problem.sparsity.detect import detect_pattern
+from jaxnewton._problem.sparsity.hessian import (
+    matvec,
+    misses_entries,
+    sparse_hessian,
+    to_bcoo,
+    values_on_pattern,
+)
+from jaxnewton._problem.sparsity.pattern import Pattern, as_pattern
+
+__all__ = [
+    "Pattern",
+    "as_pattern",
+    "detect_pattern",
+    "matvec",
+    "misses_entries",
+    "sparse_hessian",
+    "to_bcoo",
+    "values_on_pattern",
+]

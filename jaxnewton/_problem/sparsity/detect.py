@@ -1,0 +1,102 @@
+"""Find a Hessian's pattern from the objective: which of x each element of the gradient depends on.
+
+Following the gradient, not the objective, takes custom derivative rules into account and needs no
+knowledge of which primitives are linear.
+"""
+
+import collections
+import hashlib
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, jaxpr_as_fun
+
+from jaxnewton._problem.sparsity.pattern import CACHED_PATTERNS, Pattern
+from jaxnewton._problem.sparsity.values import Inputs, varying
+
+
+class _Detection(NamedTuple):
+    """A pattern holds for the same program with the same contents in the inputs that were read."""
+
+    program: bytes
+    available: tuple[bool, ...]
+    contents: dict[int, bytes]
+    pattern: Pattern
+
+
+_recent: collections.deque[_Detection] = collections.deque(maxlen=CACHED_PATTERNS)
+_lock = threading.Lock()
+
+
+def detect_pattern(closed_jaxpr: Any, known: Sequence[Any]) -> Pattern:
+    """A pattern that holds the Hessian, at every x, of the first output of a jaxpr.
+
+    The jaxpr takes `(x, *params)`. `known` has the value of each param, or `None` if it is traced.
+    The pattern is valid for these `known` values only, so call this again for new ones: it is
+    answered from a cache unless an index array, a mask or a matrix that mattered has changed.
+    """
+    objective = jaxpr_as_fun(closed_jaxpr)
+    avals = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed_jaxpr.in_avals]
+    gradient = jax.make_jaxpr(jax.grad(lambda *operands: objective(*operands)[0]))(*avals)
+    program = _fingerprint(gradient)
+    available = tuple(array is not None for array in known)
+
+    with _lock:
+        candidates = [d for d in _recent if (d.program, d.available) == (program, available)]
+    for detection in candidates:
+        if all(_digest(known[i]) == digest for i, digest in detection.contents.items()):
+            return detection.pattern
+
+    inputs = Inputs(known)
+    pattern = _follow(gradient, inputs)
+    contents = {i: _digest(known[i]) for i in inputs.read}
+    with _lock:
+        _recent.append(_Detection(program, available, contents, pattern))
+    return pattern
+
+
+def _follow(gradient: Any, inputs: Inputs) -> Pattern:
+    # Imported here because scipy.sparse would slow down `import jaxnewton`.
+    from jaxnewton._problem.sparsity.dependence import identity
+    from jaxnewton._problem.sparsity.propagate import propagate
+    from jaxnewton._problem.sparsity.rules import Operand
+
+    x, *params = gradient.in_avals
+    operands = [Operand(x.shape, identity(x.size), varying())]
+    operands += [Operand(p.shape, None, v) for p, v in zip(params, inputs.values(), strict=True)]
+    with jax.core.eval_context():  # Compute index arrays now, even inside the caller's jit.
+        (output,) = propagate(gradient, operands, inputs, [True])
+    if output.dependence is None:
+        return Pattern.of(x.size, [], [])
+    # The Hessian is symmetric, so an entry found on one side only was an overstatement.
+    return Pattern.of(x.size, *output.dependence.multiply(output.dependence.T).nonzero())
+
+
+def _fingerprint(program: Any) -> bytes:
+    """A digest of a jaxpr's text and of the constants that its text leaves out."""
+    digest = hashlib.sha256(str(program).encode())
+    for array in _constants(program):
+        digest.update(_digest(array))
+    return digest.digest()
+
+
+def _constants(program: Any) -> Iterator[Any]:
+    yield from getattr(program, "consts", ())
+    for equation in program.eqns:
+        yield from (var.val for var in equation.invars if isinstance(var, Literal))
+        for param in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(param, "eqns"):
+                yield from _constants(param)
+
+
+def _digest(array: Any) -> bytes:
+    if isinstance(array, jax.core.Tracer):
+        return b""
+    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            array = jax.random.key_data(array)
+    return hashlib.sha256(np.asarray(array).tobytes()).digest()

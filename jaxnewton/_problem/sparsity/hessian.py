@@ -1,0 +1,114 @@
+"""The values of a symmetric matrix on a pattern: getting them, using them and checking them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxnewton._problem.sparsity.colouring import colour
+from jaxnewton._problem.sparsity.pattern import Pattern, without_blocks
+
+# Products taken together share the work on the gradient, but each needs its own working memory.
+COLOURS_AT_ONCE = 8
+# A row may be off by eps**this of its size: above rounding and the error of a forward difference.
+PROBE_TOLERANCE_POWER = 1 / 3
+# A row whose terms cancel has no size of its own: allow this many roundings of a typical row.
+PROBE_ROUNDINGS = 100
+
+
+def sparse_hessian(hvp: Callable[[Array], Array], pattern: Pattern, dtype: DTypeLike) -> Array:
+    """The Hessian's values on `pattern`, from one product `hvp(v)` for each colour."""
+    colouring = colour(pattern)
+    blocks = math.ceil(colouring.n_colours / COLOURS_AT_ONCE)
+    width = math.ceil(colouring.n_colours / blocks)
+    colours = index_array(colouring.colours)
+    entry_block = colouring.entry_colour // width
+    entry_position = index_array(colouring.entry_colour % width * pattern.n + colouring.entry_row)
+
+    def read_block(block: Array) -> Array:
+        members = block * width + jnp.arange(width, dtype=np.int32)
+        seeds = (members[:, None] == colours[None, :]).astype(dtype)
+        return take(jax.vmap(hvp)(seeds).ravel(), entry_position)
+
+    if blocks == 1:
+        return read_block(jnp.int32(0))
+
+    @jax.checkpoint  # Reverse mode would otherwise keep the working memory of every colour.
+    def entries_of(block: Array) -> Array:
+        return jnp.where(block == entry_block, read_block(block), 0)
+
+    h, _ = lax.scan(
+        lambda h, block: (h + entries_of(block), None),
+        jnp.zeros(pattern.size, dtype),
+        jnp.arange(blocks, dtype=np.int32),
+    )
+    return h
+
+
+def matvec(h: Array, v: Array, pattern: Pattern) -> Array:
+    """`H @ v`."""
+    rows, cols = index_array(pattern.rows), index_array(pattern.cols)
+    lower = jnp.zeros_like(v).at[rows].add(h * take(v, cols))
+    return lower.at[cols].add(jnp.where(rows == cols, 0, h) * take(v, rows))
+
+
+def misses_entries(hvp: Callable[[Array], Array], h: Array, pattern: Pattern) -> Array:
+    """Whether `h` and `hvp` disagree on a random vector. False if either is not finite."""
+    probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, pattern.n), h.dtype)
+    error = jnp.abs(hvp(probe) - matvec(h, probe, pattern))
+    row_size = matvec(jnp.abs(h), probe, pattern)
+    eps = float(jnp.finfo(h.dtype).eps)
+    allowed = eps**PROBE_TOLERANCE_POWER * row_size + PROBE_ROUNDINGS * eps * jnp.mean(row_size)
+    return jnp.any(error > allowed) & jnp.all(jnp.isfinite(error))
+
+
+def values_on_pattern(bcoo: Any, pattern: Pattern) -> Array:
+    """The lower triangle of a BCOO on `pattern`. Duplicates add up; other entries are dropped."""
+    bcoo = without_blocks(bcoo)
+    row, col = bcoo.indices.astype(np.int32).T
+    rows, starts = index_array(pattern.rows), index_array(pattern.starts)
+    inside = (col <= row) & (row < pattern.n)
+    col = jnp.where(inside, col, 0)
+
+    # Bisect within the column: the single key `col * n + row` would overflow 32 bits.
+    def bisect(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = low + (high - low) // 2
+        beyond = take(rows, middle) > row
+        return jnp.where(beyond, low, middle), jnp.where(beyond, middle, high)
+
+    halvings = int(np.diff(pattern.starts).max()).bit_length()
+    position, _ = lax.fori_loop(0, halvings, bisect, (take(starts, col), take(starts, col + 1)))
+    values = jnp.where(inside & (take(rows, position) == row), bcoo.data, 0)
+    return jnp.zeros(pattern.size, values.dtype).at[position].add(values)
+
+
+def to_bcoo(h: Array, pattern: Pattern) -> Any:
+    """The full symmetric matrix. Leading axes of `h` become batch axes."""
+    from jax.experimental.sparse import BCOO
+
+    rows, cols, position = pattern.both_triangles()
+    indices = jnp.asarray(np.stack([rows, cols], axis=1))
+    batch = h.shape[:-1]
+    return BCOO(
+        (take(h, index_array(position)), jnp.broadcast_to(indices, (*batch, *indices.shape))),
+        shape=(*batch, pattern.n, pattern.n),
+        indices_sorted=True,
+        unique_indices=True,
+    )
+
+
+def index_array(indices: np.ndarray) -> Array:
+    """A large constant, hidden from XLA, whose constant folding would take seconds over it."""
+    hidden: Array = lax.optimization_barrier(jnp.asarray(indices))
+    return hidden
+
+
+def take(values: Array, indices: Array) -> Array:
+    """`values[..., indices]` for indices that are known to be in range."""
+    return values.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,117 @@
+"""Carry dependence on x through a jaxpr, into its calls, branches and loops."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxnewton._problem.sparsity import dependence as dep
+from jaxnewton._problem.sparsity.dependence import Dependence
+from jaxnewton._problem.sparsity.expansions import expand
+from jaxnewton._problem.sparsity.rules import RULES, Operand, all_to_all
+from jaxnewton._problem.sparsity.scan import Scan
+from jaxnewton._problem.sparsity.values import Inputs, Value, constant, varying
+
+_CALLS = frozenset(
+    {"jit", "pjit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
+)
+
+
+def propagate(
+    program: Any, operands: Sequence[Operand], inputs: Inputs, wanted: Sequence[bool]
+) -> list[Operand]:
+    """The outputs of a jaxpr, open or closed. Only the `wanted` ones get a valid dependence."""
+    jaxpr = getattr(program, "jaxpr", program)
+    env = dict(zip(jaxpr.invars, operands, strict=True))
+    for var, array in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
+        env[var] = Operand(var.aval.shape, None, constant(array))
+
+    def read(var: Any) -> Operand:
+        if isinstance(var, Literal):
+            aval: Any = var.aval
+            return Operand(aval.shape, None, constant(np.asarray(var.val, aval.dtype)))
+        return env.get(var) or Operand(var.aval.shape, None, varying())
+
+    # Dead code is skipped: the value of the objective, for one, depends on all of x.
+    outputs = [var for var, keep in zip(jaxpr.outvars, wanted, strict=True) if keep]
+    live = set(_variables(outputs))
+    steps = []
+    for equation in reversed(jaxpr.eqns):
+        needed = [var in live for var in equation.outvars]
+        if any(needed):
+            last_used = set(_variables(equation.invars)) - live
+            steps.append((equation, needed, last_used))
+            live |= last_used
+
+    for equation, needed, last_used in reversed(steps):
+        results = _step(equation, [read(var) for var in equation.invars], inputs, needed)
+        env.update(zip(equation.outvars, results, strict=True))
+        for var in last_used:
+            del env[var]
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _step(
+    equation: Any, operands: list[Operand], inputs: Inputs, wanted: list[bool]
+) -> list[Operand]:
+    name, params = equation.primitive.name, equation.params
+    inner = params.get("jaxpr", params.get("call_jaxpr")) if name in _CALLS else expand(equation)
+    if inner is not None:
+        return propagate(inner, operands, inputs, wanted)
+
+    # Integers and booleans have no derivative.
+    smooth = [
+        keep and jnp.issubdtype(var.aval.dtype, jnp.inexact) and 0 not in var.aval.shape
+        for var, keep in zip(equation.outvars, wanted, strict=True)
+    ]
+    values = [a.value for a in operands]
+    sources = [frozenset().union(*(value.sources for value in values))] * len(wanted)
+    found = [None] * len(wanted)
+    depends = any(smooth) and any(a.dependence is not None for a in operands)
+    if name == "cond":
+        branches = [propagate(b, operands[1:], inputs, wanted) for b in params["branches"]]
+        outputs = list(zip(*branches, strict=True))
+        found = [dep.union(a.dependence for a in same) for same in outputs]
+        sources = [values[0].sources.union(*(a.value.sources for a in same)) for same in outputs]
+    elif name == "scan":
+        scan = Scan(equation, operands, inputs, wanted, partial(propagate, params["jaxpr"]))
+        found, sources = scan.dependences() if depends else found, scan.sources()
+    elif depends and name == "custom_linear_solve":
+        found = _linear_solve(equation, operands, inputs, smooth)
+    elif depends:
+        found = RULES.get(name, all_to_all)(equation, operands, inputs)
+
+    return [
+        Operand(
+            var.aval.shape,
+            found[i] if smooth[i] else None,
+            Value(sources[i], None, equation, values, i),
+        )
+        for i, var in enumerate(equation.outvars)
+    ]
+
+
+def _linear_solve(
+    equation: Any, operands: list[Operand], inputs: Inputs, wanted: list[bool]
+) -> list[Dependence]:
+    """Follow the solver, and add what the derivative takes from the operator: A^-1 dA x."""
+    lengths, programs = equation.params["const_lengths"], equation.params["jaxprs"]
+    solver_start = lengths.matvec + lengths.vecmat
+    solver = operands[solver_start : solver_start + lengths.solve]
+    rhs = operands[sum(lengths) :]
+    unknowns = [Operand(a.shape, None, varying()) for a in rhs]
+    changes = propagate(
+        programs.matvec, [*operands[: lengths.matvec], *unknowns], inputs, [True] * len(rhs)
+    )
+    rhs = [
+        Operand(a.shape, dep.union([a.dependence, change.dependence]), varying())
+        for a, change in zip(rhs, changes, strict=True)
+    ]
+    return [a.dependence for a in propagate(programs.solve, [*solver, *rhs], inputs, wanted)]
