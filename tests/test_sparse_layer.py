@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse
 from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
+from jax.scipy.stats import multivariate_normal
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxnewton._curvature.sparse import Sparse
@@ -192,6 +193,10 @@ OBJECTIVES = {
     "scanned indices": lambda x: lax.map(lambda i: jnp.sin(x[i] * x[i + 6]), GROUPS).sum(),
     "cumulative": lambda x: jnp.sum(jnp.cumsum(x.reshape(3, 4), axis=1) ** 3),
     "small solves": small_solves,
+    "correlated pairs": lambda x: multivariate_normal.logpdf(
+        x.reshape(6, 2), np.zeros(2), np.eye(2) + 0.5
+    ).sum(),
+    "adjacency": lambda x: jnp.sum(np.eye(N, k=3) * jnp.cos(x[:, None] - x[None, :])),
     "no rule": lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x[:5])) ** 3) + jnp.sum(x**4),
 }
 

@@ -59,10 +59,10 @@ class Cholmod:
                 return np.full(self._n, np.nan)
             # A supernodal factor is LL^T and any other is LDL^T. Only this call tells them apart.
             with contextlib.suppress(ValueError):
-                root_pivots: np.ndarray = np.asarray(cholmod.diag(self._factor)).ravel()
+                pivots: np.ndarray = np.asarray(cholmod.diag(self._factor)).ravel() ** 2
                 self._supernodal = True
-                return root_pivots**2
-        pivots: np.ndarray = 1 / self.solve(np.ones((1, self._n)), _SOLVE_DIAGONAL)[0]
+                return pivots
+        pivots = 1 / self.solve(np.ones((1, self._n)), _SOLVE_DIAGONAL)[0]
         return pivots
 
     def solve(self, rhs: np.ndarray, system: int = 0) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxnewton._problem.sparsity.scan import Scan
 from jaxnewton._problem.sparsity.values import Inputs, Value, constant, varying
 
 _CALLS = frozenset(
-    {"jit", "pjit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
+    {"jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"}
 )
 
 

@@ -45,9 +45,28 @@ def _matrix_function(equation: Any, operands: list[Operand], inputs: Inputs) -> 
     return _within_batches(equation, operands, math.prod(operands[0].shape[:-2]))
 
 
+def _triangular_solve(equation: Any, operands: list[Operand], inputs: Inputs) -> list[Dependence]:
+    """The right-hand sides are solved independently of each other."""
+    matrix, rhs = operands
+    line, count = _lines(rhs.shape, [len(rhs.shape) - (2 if equation.params["left_side"] else 1)])
+    from_rhs = dep.pick(dep.merge(rhs.dependence, line, count), line)
+    return [dep.union([from_rhs, *_matrix_function(equation, [matrix], inputs)])]
+
+
 def _elementwise(equation: Any, operands: list[Operand], inputs: Inputs) -> list[Dependence]:
     shape = equation.outvars[0].aval.shape
     return [dep.union(_broadcast(a, shape) for a in operands)] * len(equation.outvars)
+
+
+def _multiply(equation: Any, operands: list[Operand], inputs: Inputs) -> list[Dependence]:
+    (found,) = _elementwise(equation, operands, inputs)
+    shape = equation.outvars[0].aval.shape
+    for a in operands:
+        is_fixed_matrix = a.dependence is None and sum(size > 1 for size in a.shape) > 1
+        weights = inputs.data(a.value) if is_fixed_matrix else None
+        if weights is not None and not weights.all():
+            found = dep.pick(found, np.where(weights != 0, _numbered(shape), -1))
+    return [found]
 
 
 def _select(equation: Any, operands: list[Operand], inputs: Inputs) -> list[Dependence]:
@@ -221,12 +240,12 @@ def _as_batch_free_contracted(
 
 _FAMILIES: dict[Rule, str] = {
     _elementwise: """
-        abs acos acosh add add_any asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-        clamp complex conj convert_element_type copy cos cosh digamma div erf erf_inv erfc exp exp2
-        expm1 floor igamma igamma_grad_a igammac imag integer_pow lgamma log log1p log2 logistic
-        max min mul neg nextafter one_minus_square polygamma pow real reduce_precision
-        regularized_incomplete_beta rem round rsqrt sign sin sinh sqrt square stop_gradient sub tan
-        tanh zeta
+        abs acos acosh acospi add add_any asin asinh asinpi atan atan2 atan2pi atanh atanpi
+        bessel_i0e bessel_i1e cbrt ceil clamp complex conj convert_element_type copy cos cosh cospi
+        digamma div erf erf_inv erfc exp exp2 exp2m1 expm1 floor fma fmuladd igamma igamma_grad_a
+        igammac imag integer_pow lgamma log log1p log2 log2p1 logistic max min neg nextafter
+        one_minus_square polygamma polynomial pow real reduce_precision regularized_incomplete_beta
+        rem round rsqrt sign sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi zeta
     """,
     _same_order: """
         device_put name optimization_barrier reshape reshard sharding_constraint squeeze
@@ -236,10 +255,12 @@ _FAMILIES: dict[Rule, str] = {
     _gather: "gather",
     _rearrange(2): "dynamic_update_slice",
     _scatter: "scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub",
+    _multiply: "mul",
     _select: "select_n",
     _reduce: "reduce_max reduce_min reduce_prod reduce_sum",
     _along_axis: "cumlogsumexp cummax cummin cumprod cumsum sort",
-    _matrix_function: "cholesky eigh lu qr svd triangular_solve",
+    _matrix_function: "cholesky eigh lu qr svd",
+    _triangular_solve: "triangular_solve",
     _dot_general: "dot_general",
     _convolution: "conv_general_dilated",
 }
