@@ -1,0 +1,57 @@
+"""The unconstrained CUTEst problems of sif2jax 0.0.8 with at most 200 variables.
+
+`cutest_best.csv` holds, for each, the lowest value that SciPy's trust-exact and BFGS, Optax L-BFGS,
+Optimistix BFGS or a textbook Newton method reached from the standard start.
+"""
+
+import csv
+import importlib
+import importlib.util
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class CutestProblem(NamedTuple):
+    name: str
+    fun: Callable[[jax.Array], jax.Array]
+    x0: np.ndarray
+    best: float
+
+
+def is_solved(value: float, best: float) -> bool:
+    return bool(value <= best + 1e-6 * abs(best) + 1e-8)
+
+
+def _import_unconstrained() -> Any:
+    """Skip the two parent `__init__` files, which take minutes to build every other problem."""
+    spec = importlib.util.find_spec("sif2jax")
+    if spec is None or spec.origin is None:
+        raise ImportError('The CUTEst problems need sif2jax: pip install ".[bench]"')
+    root = Path(spec.origin).parent
+    for name, path in (("sif2jax", root), ("sif2jax.cutest", root / "cutest")):
+        package = types.ModuleType(name)
+        package.__path__ = [str(path)]
+        package.__spec__ = spec
+        sys.modules.setdefault(name, package)
+    return importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+
+
+def load() -> dict[str, CutestProblem]:
+    module = _import_unconstrained()
+    problems = {}
+    with Path(__file__).with_name("cutest_best.csv").open() as table:
+        for row in csv.DictReader(table):
+            source = getattr(module, row["name"])()
+            problems[row["name"]] = CutestProblem(
+                row["name"],
+                lambda x, source=source: source.objective(x, source.args),
+                np.asarray(source.y0, float),
+                float(row["best"]),
+            )
+    return problems

@@ -1,0 +1,82 @@
+"""A small Hessian, factorised in plain array arithmetic.
+
+LAPACK takes a batch one matrix at a time, while this code vectorises across it. Its loops are
+rolled, so compile time does not grow with n.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnewton._curvature.dense import Dense
+from jaxnewton._fusion.marks import lanewise
+
+T = TypeVar("T")
+
+# Above this size LAPACK is faster, for one matrix and for a batch.
+MAX_SMALL = 24
+
+
+@dataclasses.dataclass(frozen=True)
+class Small(Dense):
+    def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
+        return ldl_solve(h, shift, rhs)
+
+    def inverse(self, h: Array) -> Array:
+        """By sweeping: exchange one variable at a time, which leaves minus the inverse."""
+        axes = jnp.arange(len(h), dtype=jnp.int32)
+
+        def sweep(j: Any, a: Array) -> Array:
+            row = _row(a, j)
+            pivot = _row(row, j)
+            ratio = jnp.where(axes == j, -1, row) / jnp.where(pivot > 0, pivot, jnp.nan)
+            swept = jnp.where(axes[None] == j, ratio[:, None], a - row[:, None] * ratio[None])
+            return jnp.where(axes[:, None] == j, ratio[None], swept)
+
+        return -self.export(_for_each(len(h), sweep, h))
+
+
+@lanewise
+def ldl_solve(h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
+    """Gaussian elimination without pivoting: LDL^T, stable where H is positive definite."""
+    n = len(h)
+    lane_axes = (1,) * (h.ndim - 2)
+    columns = jnp.arange(n + len(rhs), dtype=jnp.int32).reshape(-1, *lane_axes)
+    augmented = jnp.concatenate([h, jnp.swapaxes(rhs, 0, 1)], axis=1)
+
+    def eliminate(j: Any, done: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Row j of U = D L^T, from the rows above it. Those not yet computed are zero.
+        upper, reciprocals = done
+        multipliers = _row(upper, j, axis=1) * reciprocals
+        row = _row(augmented, j) + jnp.where(columns == j, _row(shift, j)[None], 0)
+        row = functools.reduce(
+            lambda r, k: r - multipliers[k : k + 1] * upper[k], range(n - 1), row
+        )
+        return _set_row(upper, j, row), _set_row(reciprocals, j, 1 / _row(row, j))
+
+    upper, reciprocals = _for_each(n, eliminate, (jnp.zeros_like(augmented), jnp.zeros_like(h[0])))
+    rows = columns[:n, None]
+
+    def substitute(from_end: Any, y: Array) -> Array:
+        j = n - 1 - from_end
+        solved = (_row(y, j) * _row(reciprocals, j)[None])[None]
+        reduced = y - _row(upper, j, axis=1)[:, None] * solved
+        return jnp.where(rows < j, reduced, jnp.where(rows == j, solved, y))
+
+    return jnp.swapaxes(_for_each(n, substitute, upper[:, n:]), 0, 1), 1 / reciprocals
+
+
+def _for_each(count: int, body: Callable[[Any, T], T], state: T) -> T:
+    return lax.fori_loop(0, count, lambda j, s: body(j.astype(jnp.int32), s), state)
+
+
+def _row(array: Array, j: Any, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, j, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _set_row(array: Array, j: Any, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, row, j, 0, allow_negative_indices=False)

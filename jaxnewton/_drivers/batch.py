@@ -1,0 +1,56 @@
+"""A batch of solves, as one or more nested calls of `jax.vmap` describe it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """`spans[i][k]` says whether input `i` has batch axis `k`. Its axes come first, in order.
+
+    Inputs are never broadcast, so data that many members share is stored once.
+    """
+
+    shape: tuple[int, ...]
+    spans: tuple[tuple[bool, ...], ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def within(self, size: int, batched: list[bool]) -> "Batch":
+        """This batch inside one more `vmap`."""
+        spans = tuple((outer, *span) for outer, span in zip(batched, self.spans, strict=True))
+        return Batch((size, *self.shape), spans)
+
+    def take(self, leaves: list[Array], members: Array) -> list[Array]:
+        """The inputs of the members with these flat numbers. Shared inputs come as they are."""
+        strides = [math.prod(self.shape[k + 1 :]) for k in range(len(self.shape))]
+        index = [members // stride % n for stride, n in zip(strides, self.shape, strict=True)]
+        index = [members] if len(self.shape) == 1 else index
+
+        def pick(leaf: Array, span: tuple[bool, ...]) -> Array:
+            own = tuple(i for i, has_axis in zip(index, span, strict=True) if has_axis)
+            return (
+                leaf.at[own].get(mode="promise_in_bounds", wrap_negative_indices=False)
+                if own
+                else leaf
+            )
+
+        return list(map(pick, leaves, self.spans))
+
+    def vmap(self, function: Callable[..., Any], mapped_arguments: int = 0) -> Callable[..., Any]:
+        """Map a function of the inputs, and of further arguments that have every batch axis."""
+        for k in reversed(range(len(self.shape))):
+            axes = [0 if span[k] else None for span in self.spans]
+            function = jax.vmap(function, (axes, *[0] * mapped_arguments), axis_size=self.shape[k])
+        return function
+
+    def unflatten(self, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.reshape(leaf, self.shape + leaf.shape[1:]), tree)

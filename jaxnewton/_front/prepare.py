@@ -1,0 +1,112 @@
+"""From the arguments of `minimize` to a checked, traced solve."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxnewton import _checks
+from jaxnewton._methods.base import Method
+from jaxnewton._methods.watch import Watch
+from jaxnewton._problem.layout import Layout
+from jaxnewton._problem.objective import Objective, Params, flatten_gradient, trace_derivative
+from jaxnewton._problem.problem import Recipe, Route
+from jaxnewton._problem.routes import choose_routes
+from jaxnewton._problem.sparse_problem import SparseRecipe, find_pattern, hessian_flattener
+from jaxnewton._tracing.fingerprint import ByIdentity
+
+# A solve holds about five matrices at once, so this keeps it near 10 GiB.
+_MAX_ARRAY_BYTES = 2**31
+_TOL_FLOAT64 = 1e-8
+# About ten roundings. Where even that is out of reach, the solve ends at the rounding floor.
+_TOL_FLOAT32 = 1e-6
+
+Derivative = Callable[..., Any] | str | None
+
+
+def default_tol(eps: float) -> float:
+    return _TOL_FLOAT64 if eps < _TOL_FLOAT64 else _TOL_FLOAT32
+
+
+def check_method(method: Any, layout: Layout, sparsity: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method must be a method object, such as jaxnewton.Newton() or jaxnewton.BFGS(), "
+            f"not {method!r}."
+        )
+    if sparsity is not None and not method.forms_hessian:
+        raise ValueError(
+            f"{type(method).__name__} forms no Hessian, so it has no use for sparsity. "
+            "Leave it out, or use Newton, SmartSearch or FixedStep."
+        )
+
+
+def check_memory(method: Method, recipe: Recipe) -> None:
+    layout = recipe.objective.layout
+    limit = int((_MAX_ARRAY_BYTES / layout.dtype.itemsize) ** 0.5)
+    if layout.n > limit and method.stores_matrix and not isinstance(recipe, SparseRecipe):
+        raise ValueError(
+            f"x0 has {layout.n:,} elements, and a dense Hessian is limited to {limit:,} in "
+            f'{layout.dtype} (2 GiB). Pass sparsity="auto" if the Hessian is sparse, or '
+            "method=jaxnewton.NewtonCG(), which needs no matrix."
+        )
+
+
+def make_recipe(
+    objective: Objective,
+    params: Params,
+    args: Any,
+    jac: Derivative,
+    hess: Derivative,
+    sparsity: Any,
+) -> tuple[Recipe, Params]:
+    for name, value in (("jac", jac), ("hess", hess)):
+        if not (value is None or callable(value) or (isinstance(value, str) and value == "fd")):
+            raise TypeError(f'{name} must be None (autodiff), a function or "fd", not {value!r}.')
+    pattern = find_pattern(sparsity, objective, params)
+    if callable(jac):
+        program, values = trace_derivative("jac", jac, flatten_gradient, objective, args)
+        objective, params = dataclasses.replace(objective, jac=program), params._replace(jac=values)
+    if callable(hess):
+        program, values = trace_derivative(
+            "hess", hess, hessian_flattener(pattern), objective, args
+        )
+        objective, params = (
+            dataclasses.replace(objective, hess=program),
+            params._replace(hess=values),
+        )
+    recipe = choose_routes(objective, jac == "fd", hess == "fd")
+    if recipe.hessian is Route.DIFFERENCES and "fd" not in (jac, hess):
+        warnings.warn(
+            "The objective has no second derivative in JAX, so its Hessian comes from forward "
+            'differences of the gradient. Pass hess="fd" to silence this.',
+            stacklevel=3,
+        )
+    if pattern is not None:
+        recipe = SparseRecipe(objective, recipe.gradient, recipe.hessian, pattern)
+    return recipe, params
+
+
+def make_watch(history: bool, verbose: bool, callback: Any, maxiter: Any, layout: Layout) -> Watch:
+    _checks.optional_callable("callback", callback)
+    rows = _checks.count("With history=True, maxiter", maxiter) + 1 if history else 0
+    if rows * layout.n * layout.dtype.itemsize > _MAX_ARRAY_BYTES:
+        raise ValueError(
+            f"history=True would store {rows:,} rows of {layout.n:,} numbers, over 2 GiB. "
+            "Lower maxiter, or use callback."
+        )
+    return Watch(rows, bool(verbose), None if callback is None else ByIdentity(callback))
+
+
+def real_option(name: str, value: Any, dtype: np.dtype) -> Any:
+    if _checks.is_traced_scalar(name, value):
+        return value.astype(dtype)
+    return dtype.type(_checks.real(name, value))
+
+
+def count_option(name: str, value: Any) -> Any:
+    if _checks.is_traced_scalar(name, value):
+        return value.astype(np.int32)
+    return np.int32(_checks.count(name, value))

@@ -1,0 +1,137 @@
+"""Compute many scalar nodes, for all lanes, in a single kernel.
+
+The one operation that XLA's CPU backend compiles with several outputs is a reduction over several
+operands. So the graph becomes the function of a `lax.reduce` over two copies of its inputs. That
+function takes the last operand that is not the identity and, unless a tag says that this has been
+done, turns its inputs into outputs. So the answer does not depend on how XLA orders the reduction.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from jaxnewton._fusion.scalars import Node
+
+# A stretch this short is left to XLA, which can fuse it into the operation that reads it.
+_MAX_LOOSE_NODES = 6
+# XLA stops fusing operands into a reduction past 64 of them, and LLVM stops vectorising soon after.
+_MAX_SLOTS = 62
+# What an operand of the reduction holds. The first is the identity.
+_EMPTY, _INPUTS, _OUTPUTS = np.arange(3, dtype=np.int32)
+
+
+def pending(roots: Sequence[Node]) -> list[Node]:
+    """The nodes still to compute, depth first, which keeps few values alive at a time."""
+    order, seen = [], set()
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            order.append(node)
+        elif node not in seen and not is_computed(node):
+            seen.add(node)
+            stack += [(node, True), *((operand, False) for operand in reversed(node.operands))]
+    return order
+
+
+def is_computed(node: Node) -> bool:
+    return node.array is not None or not node.operands
+
+
+def array_of(node: Node, shape: tuple[int, ...]) -> Any:
+    """A computed node as an array. A node without operands is a constant or reads an array."""
+    if node.value is not None:
+        return lax.full(shape, node.value, node.dtype)
+    if node.array is None:
+        node.array = node.compute()
+    return node.array
+
+
+def compute(needed: Sequence[Node], wanted_later: Iterable[Node], shape: tuple[int, ...]) -> None:
+    """Give each needed node its `array`. Kernels compute those wanted later in the same go."""
+    order = pending(needed)
+    if len(order) <= _MAX_LOOSE_NODES:
+        for node in order:
+            node.array = node.compute(*(array_of(operand, shape) for operand in node.operands))
+        return
+    roots = list(dict.fromkeys([*needed, *wanted_later]))
+    order = pending(roots)
+    last_read = {operand: i for i, node in enumerate(order) for operand in node.operands}
+    last_read.update(dict.fromkeys(roots, len(order)))
+    start = 0
+    while start < len(order):
+        end = _longest_stretch(order, start, last_read)
+        stretch = order[start:end]
+        _emit(stretch, [node for node in stretch if last_read[node] >= end], shape)
+        start = end
+
+
+def _longest_stretch(order: list[Node], start: int, last_read: dict[Node, int]) -> int:
+    """Where to end a kernel, so that its inputs and its outputs each fit in its slots."""
+    inputs: Counter[Any] = Counter()
+    outputs: Counter[Any] = Counter()
+    inside, read = set(), set()
+    end = start + 1
+    for i in range(start, len(order)):
+        node = order[i]
+        for operand in set(node.operands):
+            if operand in inside:
+                outputs[operand.dtype] -= last_read[operand] == i
+            elif operand.value is None and operand not in read:
+                read.add(operand)
+                inputs[operand.dtype] += 1
+        if len(read) > _MAX_SLOTS:
+            break
+        inside.add(node)
+        outputs[node.dtype] += 1
+        if sum(max(inputs[dtype], outputs[dtype]) for dtype in {*inputs, *outputs}) <= _MAX_SLOTS:
+            end = i + 1
+    return end
+
+
+def _emit(stretch: list[Node], outputs: list[Node], shape: tuple[int, ...]) -> None:
+    inside = set(stretch)
+    read = (o for node in stretch for o in node.operands if o not in inside and o.value is None)
+    inputs = list(dict.fromkeys(read))
+    # A slot carries an input in and an output of the same dtype out. Either may be missing.
+    slots = [
+        (dtype, *pair)
+        for dtype in dict.fromkeys(node.dtype for node in (*inputs, *outputs))
+        for pair in itertools.zip_longest(
+            *([n for n in nodes if n.dtype == dtype] for nodes in (inputs, outputs))
+        )
+    ]
+
+    def reducer(left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
+        has_right = lax.ne(right[0], _EMPTY)
+        tag, *held = (lax.select(has_right, b, a) for a, b in zip(left, right, strict=True))
+        values = {source: value for (_, source, _), value in zip(slots, held, strict=True)}
+        for node in stretch:
+            values[node] = node.compute(*(values.get(o, o.value) for o in node.operands))
+        is_input = lax.eq(tag, _INPUTS)
+        return [
+            lax.select(is_input, _OUTPUTS, tag),
+            *(
+                value if result is None else lax.select(is_input, values[result], value)
+                for (_, _, result), value in zip(slots, held, strict=True)
+            ),
+        ]
+
+    twice = (*shape, 2)
+    operands = [lax.full(twice, _INPUTS)] + [
+        lax.full(twice, 0, dtype)
+        if source is None
+        else lax.broadcast_in_dim(array_of(source, shape), twice, range(len(shape)))
+        for dtype, source, _ in slots
+    ]
+    results = lax.reduce(
+        operands, [np.zeros((), o.dtype) for o in operands], reducer, (len(shape),)
+    )
+    # The barrier uses every result. StableHLO takes exponential time to prune an unused one.
+    for (_, _, result), array in zip(slots, lax.optimization_barrier(results)[1:], strict=True):
+        if result is not None:
+            result.array = array

@@ -1,0 +1,142 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+At a minimum `g(x, p) = 0`, so `dx = -H^-1 (dg/dp) dp`. The rule calls the solve again and is linear
+in `dp`, so JAX derives reverse mode and every higher order from it. The loop is never differentiated.
+
+A failed solve has derivative zero. Selects, not products, make it so: a NaN in one member's data
+then never reaches the gradient of a parameter that the batch shares.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jaxnewton._curvature.choose import curvature_for, dense_curvature
+from jaxnewton._drivers.dispatch import run
+from jaxnewton._methods.conjugate import conjugate_gradients, product_budget
+from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
+from jaxnewton._problem.problem import Problem, Route
+from jaxnewton._status import is_success
+from jaxnewton._tracing.types import like
+
+
+class Solution(NamedTuple):
+    outcome: Outcome
+    aux: list[Array]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(iteration: Iteration, inputs: Inputs) -> Solution:
+    outcome = run(iteration, inputs)
+    return Solution(outcome, iteration.recipe.bind(inputs.params).aux(outcome.point.x))
+
+
+def _solve_jvp(
+    iteration: Iteration, primals: tuple[Inputs], tangents: tuple[Inputs]
+) -> tuple[Solution, Solution]:
+    (inputs,) = primals
+    solution = solve(iteration, inputs)
+    point, matrix, _ = solution.outcome
+    zeros = jax.tree.map(_zero_tangent, solution)
+    leaves, structure = jax.tree.flatten(inputs.params)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0].params)) if _is_moving(t)}
+    if not moving:
+        return solution, zeros
+
+    success = is_success(point.status)
+    p = [jnp.where(success, leaves[i], lax.stop_gradient(leaves[i])) for i in moving]
+    dp = [_only_if(success, tangent) for tangent in moving.values()]
+
+    def problem_at(p: list[Array]) -> Problem:
+        replaced = dict(zip(moving, p, strict=True))
+        params = structure.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves))
+        return iteration.recipe.bind(params, inputs.typical)
+
+    def describe(p: list[Array], x: Array) -> tuple[Array, Array, Array | None, list[Array]]:
+        problem = problem_at(p)
+        fun, jac = problem.value_and_gradient(x)
+        return fun, jac, _differentiable_matrix(iteration, problem, x, jac), problem.aux(x)
+
+    jvp = _jvp_by_jacobian if iteration.recipe.gradient is Route.FORWARD else _jvp
+    pull = jvp(lambda p: problem_at(p).gradient(point.x), (p,), (dp,))
+    dx = -_inverse_hessian(iteration, problem_at(p), solution.outcome, success)(pull)
+    dfun, djac, dmatrix, daux = jvp(describe, (p, point.x), (dp, dx))
+    dpoint = zeros.outcome.point._replace(x=dx, fun=dfun, jac=djac)
+    tangent = Solution(zeros.outcome._replace(point=dpoint, matrix=dmatrix), daux)
+    return solution, jax.tree.map(
+        lambda t, zero: zero if t is zero or t.dtype == jax.dtypes.float0 else _only_if(success, t),
+        tangent,
+        zeros,
+    )
+
+
+solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _inverse_hessian(
+    iteration: Iteration, problem: Problem, outcome: Outcome, success: Array
+) -> Callable[[Array], Array]:
+    x, jac = outcome.point.x, outcome.point.jac
+    if iteration.method.stores_matrix:
+        hess = outcome.matrix if iteration.method.forms_hessian else problem.hessian(x, jac)
+        return functools.partial(curvature_for(iteration.recipe).solve, hess)
+    product = problem.hessian_product(x, problem.gradient(x))
+    rtol = iteration.recipe.hessian_error**0.75
+    budget = jnp.where(success, product_budget(x.size), 0)
+
+    def by_conjugate_gradients(product: Callable[[Array], Array], rhs: Array) -> Array:
+        return conjugate_gradients(product, rhs, rtol, budget).solution
+
+    return lambda rhs: lax.custom_linear_solve(product, rhs, by_conjugate_gradients, symmetric=True)
+
+
+def _differentiable_matrix(
+    iteration: Iteration, problem: Problem, x: Array, jac: Array
+) -> Array | None:
+    """The method's matrix as a function. A quasi-Newton estimate moves as the true inverse does."""
+    if not iteration.method.stores_matrix:
+        return None
+    hess = problem.hessian(x, jac)
+    return hess if iteration.method.forms_hessian else dense_curvature(x.size).inverse(hess)
+
+
+def _jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    return jax.jvp(function, primals, jax.tree.map(like, primals, tangents))[1]
+
+
+def _jvp_by_jacobian(
+    function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> Any:
+    """A JVP that reverse mode can transpose, although the function has a `while_loop` in it."""
+    flat, unravel = ravel_pytree(primals)
+    direction = ravel_pytree(tangents)[0]
+    columns = jax.vmap(lambda v: _jvp(function, primals, unravel(v)))(
+        jnp.eye(flat.size, dtype=flat.dtype)
+    )
+    return jax.tree.map(
+        lambda c: (
+            c if c.dtype == jax.dtypes.float0 else jnp.tensordot(direction.astype(c.dtype), c, 1)
+        ),
+        columns,
+    )
+
+
+def _only_if(condition: Array, tangent: Array) -> Array:
+    return jnp.where(condition, tangent, jnp.zeros_like(tangent))
+
+
+def _is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _zero_tangent(value: Array) -> Any:
+    if jnp.issubdtype(value.dtype, jnp.inexact):
+        return jnp.zeros_like(value)
+    return np.zeros(value.shape, jax.dtypes.float0)

@@ -1,0 +1,1 @@
+"""The algorithms. Each is an `init` and a `step` on one problem, and knows nothing of batches."""

@@ -1,0 +1,98 @@
+"""Conjugate gradients that watch the curvature of their own search directions."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnewton._tracing.types import like, update
+
+Operator = Callable[[Array], Array]
+
+
+class Conjugate(NamedTuple):
+    solution: Array
+    residual: Array
+    # The last search direction. If `lowest` is not positive, this is where that was found.
+    direction: Array
+    # The residual's squared norm, in the preconditioner's metric.
+    error: Array
+    # Extreme curvatures met, in the preconditioner's metric.
+    lowest: Array
+    highest: Array
+    direction_norm: Array
+    products: Array
+    blocked: Array
+
+
+def conjugate_gradients(
+    product: Operator,
+    rhs: Array,
+    rtol: Any,
+    max_products: Any,
+    precondition: Operator = lambda r: r,
+    flat: float = 0.0,
+) -> Conjugate:
+    """Solve `H x = rhs`, but stop at a direction with under `flat` times the highest curvature."""
+    # Working on a unit right-hand side keeps the squares from overflowing or vanishing.
+    scale = jnp.max(jnp.abs(rhs))
+    rhs = rhs / jnp.where(scale > 0, scale, 1)
+    direction = precondition(rhs)
+    error = jnp.sum(rhs * direction)
+
+    def unfinished(cg: Conjugate) -> Array:
+        return (cg.error > rtol**2 * error) & (cg.products < max_products) & ~cg.blocked
+
+    def iterate(cg: Conjugate) -> Conjugate:
+        image = product(cg.direction)
+        bend = jnp.sum(cg.direction * image)
+        curvature = bend / cg.direction_norm
+        highest = jnp.maximum(cg.highest, jnp.abs(curvature))
+        blocked = ~(curvature > flat * highest)
+        length = jnp.where(blocked, 0, cg.error / bend)
+        residual = cg.residual - length * image
+        preconditioned = precondition(residual)
+        error = jnp.sum(residual * preconditioned)
+        ratio = error / cg.error
+        return update(
+            cg,
+            solution=cg.solution + length * cg.direction,
+            residual=residual,
+            direction=jnp.where(blocked, cg.direction, preconditioned + ratio * cg.direction),
+            error=error,
+            lowest=jnp.minimum(cg.lowest, curvature),
+            highest=highest,
+            direction_norm=error + ratio**2 * cg.direction_norm,
+            products=cg.products + 1,
+            blocked=blocked,
+        )
+
+    start = Conjugate(
+        solution=jnp.zeros_like(rhs),
+        residual=rhs,
+        direction=direction,
+        error=error,
+        lowest=like(error, jnp.inf),
+        highest=like(error, 0),
+        direction_norm=error,
+        products=jnp.zeros_like(error, jnp.int32),
+        blocked=jnp.zeros_like(error, bool),
+    )
+    end: Conjugate = lax.while_loop(unfinished, iterate, start)
+    return end._replace(solution=end.solution * scale)
+
+
+def relative_lowest(cg: Conjugate) -> Array:
+    """The least curvature met, over the greatest. One if no direction was tried."""
+    return jnp.where(cg.products == 0, 1, cg.lowest / jnp.where(cg.highest > 0, cg.highest, 1))
+
+
+def product_budget(n: int) -> int:
+    """Exact arithmetic needs n products; with rounding, ill-conditioning takes several times that."""
+    return 10 * n + 20
+
+
+def probe_budget(n: int) -> int:
+    """Products to spend on a search for negative curvature, which shows at the spectrum's edge."""
+    return min(product_budget(n), 200)

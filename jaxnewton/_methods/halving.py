@@ -1,0 +1,69 @@
+"""Step halving, and the directions that lead out of saddles and dead ends."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnewton import _checks
+from jaxnewton._methods.base import Point, Task, reach
+from jaxnewton._methods.descent import DescentMethod, State, Trial, end_if
+from jaxnewton._methods.diagnosis import ROUNDINGS
+from jaxnewton._status import Status
+from jaxnewton._tracing.types import update
+
+# The share of the predicted decrease that a step must achieve (Nocedal and Wright, section 3.1).
+SUFFICIENT_DECREASE = 1e-4
+# A quadratic has still fallen when its slope has turned this far upwards, relative to the first.
+_OVERSHOOT = 0.8
+# After a rejection, no step is longer than this many times the size of x.
+_WILD_REACH = 1024
+# The first trial along a direction of negative or zero curvature, relative to the size of x.
+_SIDESTEP_REACH = 0.1
+# Trials on alternate sides of a dead end, each half as long, before it is accepted as one.
+_PROBES = 8
+
+
+def has_fallen(
+    task: Task, point: Point, direction: Array, length: Array, noise: Array, trial: Trial
+) -> Array:
+    """Armijo's test; or, where rounding hides the decrease, a test on the slopes."""
+    slope = jnp.sum(point.jac * direction)
+    rise = trial.fun - point.fun
+    visibly = (rise < 0) & (rise <= SUFFICIENT_DECREASE * length * slope)
+    overshoots = jnp.sum(trial.jac * direction) > -_OVERSHOOT * slope
+    # A step of a few roundings overshoots by chance.
+    barely_moves = jnp.all(jnp.abs(trial.x - point.x) <= ROUNDINGS * task.eps * jnp.abs(point.x))
+    return visibly | ((-slope <= noise) & (rise <= noise) & (barely_moves | ~overshoots))
+
+
+def sidestep(point: Point, direction: Array) -> Array:
+    """A modest step along `direction` or against it, whichever is not uphill."""
+    sign = jnp.where(jnp.sum(point.jac * direction) > 0, -_SIDESTEP_REACH, _SIDESTEP_REACH)
+    return direction * (sign / reach(point.x, direction))
+
+
+@dataclasses.dataclass(frozen=True)
+class HalvingMethod(DescentMethod):
+    # Enough to take a step from the size of x to below its rounding error.
+    max_half: int = 60
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "max_half", _checks.count("max_half", self.max_half))
+
+    def accepts(self, task: Task, state: State, trial: Trial) -> Array:
+        point, search = state.point, state.search
+        fallen = has_fallen(task, point, search.direction, search.length, search.noise, trial)
+        clearly_lower = trial.fun < point.fun - search.noise
+        return jnp.where(search.probing, clearly_lower, fallen)
+
+    def retreat(self, task: Task, state: State) -> State:
+        point, search = state.point, state.search
+        halved = jnp.minimum(search.length / 2, _WILD_REACH / reach(point.x, search.direction))
+        vanished = jnp.all(point.x + halved * search.direction == point.x)
+        length = jnp.where(search.probing, -search.length / 2, halved)
+        state = state._replace(search=update(search, length=length))
+        exhausted = ~search.probing & ((search.rejections > self.max_half) | vanished)
+        state = end_if(exhausted, state.trend.failure(Status.LINE_SEARCH_FAILED), state)
+        no_way_out = search.probing & (search.rejections >= _PROBES)
+        return end_if(no_way_out, state.trend.failure(Status.SINGULAR), state)

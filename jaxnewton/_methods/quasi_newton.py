@@ -1,0 +1,198 @@
+"""DFP and BFGS, in inverse-Hessian form (Nocedal and Wright, section 6.1)."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnewton import _checks
+from jaxnewton._methods import wolfe
+from jaxnewton._methods.base import Method, Point, Task, all_finite, plus_one_if, reach
+from jaxnewton._methods.certificate import check_curvature, check_newton_step
+from jaxnewton._methods.diagnosis import ROUNDINGS, has_diverged, is_short
+from jaxnewton._status import Status, first_that_holds
+from jaxnewton._tracing.types import select, update
+
+
+class State(NamedTuple):
+    point: Point
+    inverse: Array
+    direction: Array
+    bracket: wolfe.Bracket
+    # No update has been made since `inverse` was last the identity.
+    fresh: Array
+    first_fun: Array
+    first_norm: Array
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class QuasiNewton(Method):
+    forms_hessian: ClassVar[bool] = False
+    # The share of the slope that the line search may leave.
+    flatten: ClassVar[float]
+
+    step_length: float | None
+
+    def __init__(self, step: float | None = None) -> None:
+        length = None if step is None else _checks.real("step", step, positive=True)
+        object.__setattr__(self, "step_length", length)
+
+    @abc.abstractmethod
+    def updated(self, inverse: Array, s: Array, y: Array) -> Array:
+        """The inverse after a step `s` that changed the gradient by `y`."""
+
+    def init(self, task: Task, x: Array) -> State:
+        zero = jnp.zeros((), x.dtype)
+        return State(
+            point=Point.before_evaluating(x),
+            inverse=jnp.eye(x.size, dtype=x.dtype),
+            direction=jnp.zeros_like(x),
+            bracket=wolfe.Bracket.opening(zero, zero),
+            fresh=jnp.bool_(True),
+            first_fun=zero,
+            first_norm=jnp.max(jnp.abs(x)),
+        )
+
+    def step(self, task: Task, state: State) -> State:
+        return lax.cond(state.point.running, lambda s: self._try(task, s), lambda s: s, state)
+
+    def matrix(self, state: State) -> Array:
+        return state.inverse
+
+    def certify(self, task: Task, point: Point, matrix: Array | None) -> Point:
+        assert matrix is not None
+        point = check_curvature(task, point, jnp.abs(jnp.diagonal(matrix)))
+        return check_newton_step(
+            task, point, lambda residual: jnp.abs(jnp.diagonal(matrix)) * residual
+        )
+
+    def _try(self, task: Task, state: State) -> State:
+        point, direction, length = state.point, state.direction, state.bracket.length
+        at_start = point.nfev == 0
+        x = point.x + length * direction
+        fun, jac = task.problem.value_and_gradient(x)
+        finite = all_finite(x, fun, jac)
+        point = update(point, nfev=point.nfev + 1)
+        state = update(state, point=point, first_fun=jnp.where(at_start, fun, state.first_fun))
+        arrived = update(
+            point, x=x, fun=fun, jac=jac, nit=plus_one_if(~at_start, point.nit), step_length=length
+        )
+        if self.step_length is None:
+            accepted, rejected = self._search(task, state, arrived, finite)
+        else:
+            accepted, rejected = finite, _with_status(state, Status.NONFINITE_STEP)
+        moved = self._move(task, state, arrived)
+        failed_start = state._replace(point=update(arrived, status=int(Status.NONFINITE_START)))
+        return select(at_start | accepted, select(finite, moved, failed_start), rejected)
+
+    def _search(self, task: Task, state: State, trial: Point, finite: Array) -> tuple[Array, State]:
+        """Whether the line search ends at this trial, and the state to go on with if not."""
+        point, direction, length = state.point, state.direction, state.bracket.length
+        slope, new_slope = jnp.sum(point.jac * direction), jnp.sum(trial.jac * direction)
+        short = is_short(task, point.x, length * direction)
+        noise = ROUNDINGS * task.eps * (jnp.abs(point.fun) + jnp.where(short, task.fscale, 0))
+        # Where rounding hides the change in f, the slopes give it by the trapezoidal rule.
+        rise, by_slopes = trial.fun - point.fun, length * (slope + new_slope) / 2
+        hidden = (jnp.abs(rise) <= noise) & (jnp.abs(length * slope) <= noise)
+        rise = jnp.where(finite, jnp.where(hidden, by_slopes, rise), jnp.inf)
+        sample = wolfe.Sample(length, rise, new_slope)
+        accepted, bracket = wolfe.judge(state.bracket, sample, slope, self.flatten)
+        accepted |= (rise < 0) & has_diverged(trial, state.first_fun, state.first_norm)
+
+        width = jnp.abs(bracket.high.length - bracket.low.length)
+        collapsed = jnp.all(jnp.abs(width * direction) <= task.eps * jnp.abs(point.x))
+        exhausted = collapsed | (bracket.trials >= wolfe.MAX_TRIALS)
+        # A failed search may be the estimate's fault, so it is tried once more from the identity.
+        restarted = self._aim(update(state, inverse=jnp.eye(direction.size), fresh=True))
+        # At the rounding floor a search must fail. `certify` tells that from a true failure.
+        at_floor = ~state.fresh & is_short(task, point.x, direction)
+        ended = _with_status(
+            state,
+            first_that_holds((at_floor, Status.CONVERGED), otherwise=Status.LINE_SEARCH_FAILED),
+        )
+        given_up = select(state.fresh | at_floor, ended, restarted)
+        return accepted, select(exhausted, given_up, state._replace(bracket=bracket))
+
+    def _move(self, task: Task, state: State, point: Point) -> State:
+        s, y = point.x - state.point.x, point.jac - state.point.jac
+        inverse = self.updated(state.inverse, s, y)
+        usable = all_finite(inverse)
+        if self.step_length is None:
+            usable &= jnp.sum(s * y) > 0
+        inverse = jnp.where(usable, inverse, state.inverse)
+        state = self._aim(update(state, point=point, inverse=inverse, fresh=state.fresh & ~usable))
+
+        # The identity knows nothing of the problem's scale, so its step proves nothing.
+        size = jnp.where(
+            state.fresh & jnp.any(point.jac != 0), jnp.inf, reach(point.x, state.direction)
+        )
+        converged = (task.gradient_is_small(point) & (size <= task.tol)) | jnp.all(point.jac == 0)
+        status = first_that_holds(
+            (converged, Status.CONVERGED),
+            (has_diverged(point, state.first_fun, state.first_norm), Status.NO_MINIMUM),
+        )
+        return state._replace(point=update(point, status=status, examined=True))
+
+    def _aim(self, state: State) -> State:
+        """Open the line search along the quasi-Newton direction."""
+        point = state.point
+        direction = -_times(state.inverse, point.jac)
+        if self.step_length is None:
+            length = jnp.where(state.fresh, jnp.minimum(1, 1 / jnp.max(jnp.abs(direction))), 1)
+        else:
+            length = jnp.full_like(point.fun, self.step_length)
+        bracket = wolfe.Bracket.opening(jnp.sum(point.jac * direction), length)
+        return update(state, direction=direction, bracket=bracket)
+
+
+class DFP(QuasiNewton):
+    """The Davidon-Fletcher-Powell method: `B + s s'/(s'y) - B y y'B/(y'B y)`, from `B = I`.
+
+    With `step=None` it uses a Wolfe line search, and skips an update that would lose positive
+    definiteness. A number is a fixed step length, and `step=1.0` the textbook method. `hess` is
+    `None`, and `hess_inv` is the final `B`, which is too rough for standard errors.
+
+    >>> res = jn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(2), method=jn.DFP())
+    >>> print(res.success, f"{res.x[0]:.3f}")
+    True 1.000
+    """
+
+    # DFP recovers from a poor estimate only if its line searches are nearly exact.
+    flatten = 0.1
+
+    def updated(self, inverse: Array, s: Array, y: Array) -> Array:
+        image = _times(inverse, y)
+        return inverse + _outer(s, s / jnp.sum(s * y)) - _outer(image, image / jnp.sum(y * image))
+
+
+class BFGS(QuasiNewton):
+    """The BFGS method: `(I - s y'/(s'y)) B (I - y s'/(s'y)) + s s'/(s'y)`, from `B = I`.
+
+    `step`, `hess` and `hess_inv` are as for `DFP`.
+
+    >>> res = jn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(2), method=jn.BFGS())
+    >>> print(res.success, f"{res.x[0]:.3f}")
+    True 1.000
+    """
+
+    flatten = 0.9
+
+    def updated(self, inverse: Array, s: Array, y: Array) -> Array:
+        # As two products, not expanded: the expansion cancels badly when B is far too large.
+        scaled = s / jnp.sum(s * y)
+        right = inverse - _outer(_times(inverse, y), scaled)
+        return right - _outer(scaled, _times(right.T, y)) + _outer(s, scaled)
+
+
+def _with_status(state: State, status: Status | Array) -> State:
+    return state._replace(point=update(state.point, status=first_that_holds(otherwise=status)))
+
+
+def _times(matrix: Array, v: Array) -> Array:
+    return jnp.sum(matrix * v[None], axis=1)
+
+
+def _outer(a: Array, b: Array) -> Array:
+    return a[:, None] * b[None]

@@ -1,0 +1,94 @@
+"""Solve with a shifted Hessian, and learn its smallest eigenvalue on the way.
+
+Each factorisation solves for a second right-hand side: one round of inverse iteration. The vector
+carried from round to round tends to the direction of least curvature. It exposes a Hessian that
+factorises only by luck of rounding, and shows the way off a saddle.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnewton._curvature.base import Curvature
+from jaxnewton._methods.base import all_finite
+from jaxnewton._methods.diagnosis import Evidence
+
+# The first shift, relative to the metric (beta in Nocedal and Wright, algorithm 3.3).
+FIRST_SHIFT = 1e-3
+# The factor by which a shift grows after a failure, and shrinks for the next iteration.
+SHIFT_FACTOR = 4
+# A negative diagonal entry bounds the shift from below; just above the bound, steps are huge.
+_BOUND_MARGIN = 1.5
+# A parameter with no curvature of its own is given this share of the largest.
+_LEAST_CURVATURE = 1e-8
+# Mixed into each round, so that no direction is ever lost for good.
+_PROBE_WEIGHT = 1e-2
+
+
+class Spectrum(NamedTuple):
+    """What the last successful factorisation found."""
+
+    mode: Array
+    pivots: Array
+
+    @classmethod
+    def unknown(cls, x: Array) -> "Spectrum":
+        return cls(jnp.zeros_like(x), jnp.zeros_like(x))
+
+
+class Shifted(NamedTuple):
+    ok: Array
+    evidence: Evidence
+    spectrum: Spectrum
+    least_curved: Array
+
+
+def probe(x: Array) -> Array:
+    """A fixed vector of about unit length that no symmetry of a problem is likely to share."""
+    return jnp.asarray(np.random.default_rng(0).normal(size=x.size) / x.size**0.5, x.dtype)
+
+
+def shift_metric(x: Array, gradient: Array, diagonal: Array) -> Array:
+    """The diagonal matrix that a shift multiplies: the identity, in rescaled parameters.
+
+    Scaling by the Hessian's diagonal alone lets a parameter with little curvature fly off. Scaling
+    by the size of x alone ignores the problem. This is the geometric mean of the two.
+    """
+    size = jnp.abs(x) + 1
+    curvature = jnp.abs(diagonal) * size * size
+    largest = jnp.max(curvature)
+    largest = jnp.where(largest > 0, largest, jnp.max(jnp.abs(gradient) * size))
+    largest = jnp.where(largest > 0, largest, 1)
+    return jnp.sqrt(jnp.maximum(curvature / largest, _LEAST_CURVATURE)) * (largest / (size * size))
+
+
+def first_guess(carried: Array, diagonal: Array, metric: Array) -> Array:
+    """The shift to try once the Hessian is known to need one."""
+    return jnp.maximum(carried, _BOUND_MARGIN * jnp.max(-diagonal / metric))
+
+
+def solve_shifted(
+    curvature: Curvature,
+    hess: Array,
+    gradient: Array,
+    shift: Array,
+    metric: Array,
+    before: Spectrum,
+) -> Shifted:
+    """Solve `(H + shift * diag(metric)) step = -gradient`."""
+    diagonal = curvature.diagonal(hess)
+    root = jnp.sqrt(jnp.where(shift == 0, jnp.abs(diagonal), metric))
+    source = before.mode + _PROBE_WEIGHT * probe(gradient)
+    solved, pivots = curvature.factor_solve(
+        hess, shift * metric, jnp.stack([-gradient, root * source])
+    )
+    step, least_curved = solved[0], solved[1]
+    image = root * least_curved
+    peak = jnp.max(jnp.abs(image))
+    mode = image / peak
+    lowest = jnp.sum(mode * source) / (peak * jnp.sum(mode * mode)) - shift
+    ok = jnp.all(pivots > 0) & all_finite(step, lowest)
+    evidence = Evidence(step, diagonal, pivots, before.pivots, lowest, shift)
+    return Shifted(ok, evidence, Spectrum(mode, pivots), least_curved)

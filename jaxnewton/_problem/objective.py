@@ -1,0 +1,177 @@
+"""Trace and check the user's `fun`, `jac` and `hess`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnewton._problem.layout import Layout, as_arrays
+from jaxnewton._tracing.lift import Program, is_numeric_array, lift
+from jaxnewton._tracing.types import vary, varying_axes
+
+_NOT_TRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Params(NamedTuple):
+    """The arrays that each traced function reads besides x."""
+
+    fun: tuple[Any, ...]
+    jac: tuple[Any, ...] = ()
+    hess: tuple[Any, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class AuxLayout:
+    """The pytree of `aux`. `fixed` holds each leaf that is no array, and `None` for the others."""
+
+    structure: Any
+    fixed: tuple[Any, ...]
+
+    def rebuild(self, arrays: list[Array]) -> Any:
+        remaining = iter(arrays)
+        return self.structure.unflatten(next(remaining) if f is None else f for f in self.fixed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """Programs of the flat x. `fun` returns the value and then the arrays of `aux`."""
+
+    layout: Layout
+    eps: float
+    fun: Program
+    jac: Program | None = None
+    hess: Program | None = None
+
+    @property
+    def varying_axes(self) -> frozenset[Any]:
+        return varying_axes(self.fun.jaxpr.invars[-1].aval)
+
+    def example(self) -> Any:
+        return jax.ShapeDtypeStruct((self.layout.n,), self.layout.dtype)
+
+
+def trace_objective(
+    fun: Callable[..., Any], x0: Any, layout: Layout, args: Any, has_aux: bool
+) -> tuple[Objective, Params, AuxLayout]:
+    seen: dict[str, Any] = {}
+
+    def flat_fun(x: Array, args: Any) -> list[Any]:
+        value, aux = _split_aux(_call("fun", fun, layout.unflatten(x), args), has_aux)
+        value = _as_real_scalar(value)
+        leaves, structure = jax.tree.flatten(aux)
+        is_array = [is_numeric_array(leaf) or type(leaf) in (float, int, bool) for leaf in leaves]
+        pairs = list(zip(leaves, is_array, strict=True))
+        seen["aux"] = AuxLayout(structure, tuple(None if a else leaf for leaf, a in pairs))
+        seen["dtype"] = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else x.dtype
+        return [value.astype(x.dtype), *(leaf for leaf, a in pairs if a)]
+
+    axes = frozenset().union(*(varying_axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(x0)))
+    program, params = lift(flat_fun, _example(layout, axes), args)
+    # Inside shard_map, a device with an objective of its own needs an x of its own.
+    if not (own := varying_axes(program.jaxpr.outvars[0].aval)) <= axes:
+        program, params = lift(flat_fun, _example(layout, axes | own), args)
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in (*layout.dtypes, seen["dtype"]))
+    return Objective(layout, eps, program), Params(params), seen["aux"]
+
+
+def trace_derivative(
+    name: str,
+    function: Callable[..., Any],
+    flatten: Callable[[Any, Layout], Array],
+    objective: Objective,
+    args: Any,
+) -> tuple[Program, tuple[Any, ...]]:
+    layout, axes = objective.layout, objective.varying_axes
+
+    def flat_function(x: Array, args: Any) -> list[Any]:
+        return [vary(flatten(_call(name, function, layout.unflatten(x), args), layout), axes)]
+
+    return lift(flat_function, _example(layout, axes), args)
+
+
+def flatten_gradient(gradient: Any, layout: Layout) -> Array:
+    if type(gradient) is tuple and jax.tree_util.treedef_is_leaf(layout.structure):
+        gradient = list(gradient)
+    gradient, found = as_arrays(gradient, "The result of jac")
+    is_flat = found.shapes == ((layout.n,),) or found.n == layout.n == 1
+    if not is_flat and (found.structure, found.shapes) != (layout.structure, layout.shapes):
+        raise ValueError(
+            f"jac must return the structure and shape of x0, {_shapes(layout)}, "
+            f"but returned {_shapes(found)}."
+        )
+    return layout.flatten(gradient)
+
+
+def flatten_hessian(hessian: Any, layout: Layout) -> Array:
+    """Accepts a matrix over the flattened x, or the blocks that `jax.hessian` returns."""
+    hessian, found = as_arrays(hessian, "The result of hess")
+    blocks = [jnp.asarray(block, layout.dtype) for block in jax.tree.leaves(hessian)]
+    n, sizes = layout.n, layout.sizes
+    if found.shapes == ((n, n),) or found.n == n == 1:
+        return blocks[0].reshape(n, n)
+    if found.shapes != tuple(a + b for a in layout.shapes for b in layout.shapes):
+        raise ValueError(
+            f"hess must return a matrix of shape {(n, n)}, over the flattened x0, "
+            f"but returned {_shapes(found)}."
+        )
+    remaining = iter(blocks)
+    return jnp.block([[next(remaining).reshape(a, b) for b in sizes] for a in sizes])
+
+
+def _shapes(layout: Layout) -> Any:
+    return layout.structure.unflatten(layout.shapes)
+
+
+def _example(layout: Layout, axes: frozenset[Any]) -> Any:
+    if not axes:
+        return jax.ShapeDtypeStruct((layout.n,), layout.dtype)
+    return vary(jnp.zeros(layout.n, layout.dtype), axes)
+
+
+def _call(name: str, function: Callable[..., Any], x: Any, args: Any) -> Any:
+    try:
+        return function(x, *args)
+    except (TypeError, ValueError) as error:
+        # NumPy reports a tracer stored into an array as a ValueError caused by JAX's error.
+        if not any(isinstance(e, _NOT_TRACEABLE) for e in (error, error.__cause__)):
+            raise
+        raise TypeError(
+            f"{name} cannot be traced by JAX: it passes a traced value to NumPy, to float() or to "
+            "an `if`. Write it with jax.numpy and jnp.where, or wrap it in jax.pure_callback and "
+            'pass jac="fd".'
+        ) from error
+
+
+def _split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    if not has_aux:
+        return output, None
+    if not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
+    return output[0], output[1]
+
+
+def _as_real_scalar(value: Any) -> Array:
+    if not (hasattr(value, "dtype") or isinstance(value, float | int | complex)):
+        raise TypeError(
+            f"fun must return a real scalar, but returned a {type(value).__name__}. "
+            "To return (value, aux), pass has_aux=True."
+        )
+    array = jnp.asarray(value)
+    if array.size != 1:
+        raise ValueError(
+            f"fun must return a scalar, but returned shape {array.shape}. Sum its terms, or use "
+            "jax.vmap to solve several problems."
+        )
+    if array.dtype.kind in "bc":
+        raise TypeError(f"fun must return a real number, but returned {array.dtype}.")
+    if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < np.float32().itemsize:
+        raise TypeError(f"fun returns {array.dtype}, which is too coarse. Compute it in float32.")
+    return array.reshape(())

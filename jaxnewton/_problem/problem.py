@@ -1,0 +1,159 @@
+"""Value, gradient and Hessian of a traced objective, by whichever route it allows."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnewton._fusion import marks
+from jaxnewton._problem import differences
+from jaxnewton._problem.objective import Objective, Params
+from jaxnewton._tracing.types import like
+from jaxnewton._tracing.walk import largest_array
+
+# Hessian columns are computed in groups whose intermediate arrays stay under this many elements.
+_MAX_GROUP_ELEMENTS = 2**25
+# Measuring the parameters' scales takes 2n evaluations, too many for a sparse or matrix-free solve.
+_MAX_CALIBRATED = 2000
+
+
+class Route(enum.Enum):
+    """How a derivative is obtained."""
+
+    GIVEN = enum.auto()
+    REVERSE = enum.auto()
+    FORWARD = enum.auto()
+    DIFFERENCES = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The static half of a problem."""
+
+    objective: Objective
+    gradient: Route
+    hessian: Route
+
+    @property
+    def gradient_error(self) -> float:
+        """Relative error of the gradient. Central differences keep two thirds of the digits."""
+        eps = self.objective.eps
+        return eps ** (2 / 3) if self.gradient is Route.DIFFERENCES else eps
+
+    @property
+    def hessian_error(self) -> float:
+        """Relative error of the Hessian. Forward differences keep half of the digits."""
+        exact = self.hessian is not Route.DIFFERENCES
+        return self.objective.eps if exact else self.gradient_error**0.5
+
+    @functools.cached_property
+    def mark(self) -> str | None:
+        """How the fusing interpreter is to treat the objective and its derivatives."""
+        objective = self.objective
+        programs = [p.jaxpr for p in (objective.fun, objective.jac, objective.hess) if p]
+        if Route.DIFFERENCES in (self.gradient, self.hessian):
+            return marks.OPAQUE
+        return marks.for_derivatives(programs, objective.layout.n)
+
+    def bind(self, params: Params, typical: Array | None = None) -> "Problem":
+        return Problem(self, params, typical)
+
+    def typical_size(self, params: Params, x0: Array) -> Array | None:
+        """The scale of each parameter for finite differences, where it is needed and cheap."""
+        if Route.DIFFERENCES not in (self.gradient, self.hessian) or x0.size > _MAX_CALIBRATED:
+            return None
+        return differences.typical_size(self.bind(params).value, x0, self.objective.eps)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """A recipe with its arrays. `typical` is the parameters' scale for finite differences."""
+
+    recipe: Recipe
+    params: Params
+    typical: Array | None
+
+    def value(self, x: Array) -> Array:
+        return self.recipe.objective.fun(self.params.fun, x)[0]
+
+    def aux(self, x: Array) -> list[Array]:
+        program = self.recipe.objective.fun
+        return program(self.params.fun, x)[1:] if len(program.jaxpr.outvars) > 1 else []
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        if self.recipe.gradient is Route.REVERSE:
+            return self._call(jax.value_and_grad(self.value), x)
+        return self._call(lambda x: (self.value(x), self.gradient(x)), x)
+
+    def gradient(self, x: Array) -> Array:
+        objective = self.recipe.objective
+        if objective.jac is not None:
+            return objective.jac(self.params.jac, x)[0]
+        if self.recipe.gradient is Route.REVERSE:
+            return jax.grad(self.value)(x)
+        if self.recipe.gradient is Route.FORWARD:
+            return self._on_unit_vectors(lambda v: jax.jvp(self.value, (x,), (v,))[1], x)
+        return differences.central_gradient(self.value, x, self._steps(x, objective.eps ** (1 / 3)))
+
+    def hessian(self, x: Array, gradient: Array) -> Array:
+        """The Hessian at `x`, where the gradient is `gradient`."""
+        hessian: Array = self._call(self._hessian, x, gradient)
+        if self.recipe.mark is not None:
+            return hessian
+        # Mirrored, the lower triangle of a dissolved Hessian is never computed.
+        return jnp.where(np.tri(x.size, dtype=bool), hessian.T, hessian)
+
+    def _hessian(self, x: Array, gradient: Array) -> Array:
+        given = self.recipe.objective.hess
+        if given is not None:
+            return given(self.params.hess, x)[0]
+        if self.recipe.hessian is Route.DIFFERENCES:
+            steps = self._steps(x, self.recipe.hessian_error)
+            return differences.forward_hessian(self.gradient, x, gradient, steps)
+        return self._on_unit_vectors(self.hessian_product(x, gradient), x)
+
+    def hessian_product(self, x: Array, gradient: Array) -> Callable[[Array], Array]:
+        """The function `v -> H v` at `x`."""
+        if self.recipe.hessian is Route.GIVEN:
+            hessian = self.hessian(x, gradient)
+            return lambda v: self.times(hessian, v)
+        if self.recipe.hessian is Route.FORWARD:
+            return lambda v: jax.jvp(self.gradient, (x,), (like(x, v),))[1]
+        if self.recipe.hessian is Route.REVERSE:
+            pull_back = jax.vjp(self.gradient, x)[1]
+            return lambda v: pull_back(like(x, v))[0]
+        steps = self._steps(x, self.recipe.hessian_error)
+        return functools.partial(
+            differences.directional_difference, self.gradient, x, gradient, steps
+        )
+
+    def times(self, hessian: Array, v: Array) -> Array:
+        return jnp.sum(hessian * v[None], axis=1)
+
+    def empty_hessian(self, x: Array) -> Array:
+        return jnp.zeros(x.shape * 2, x.dtype)
+
+    def misses_entries(self, x: Array, gradient: Array, hessian: Array) -> Array | bool:
+        """Whether the Hessian has entries that its storage leaves out."""
+        return False
+
+    def _call(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        mark = self.recipe.mark
+        return (marks.named(function, mark) if mark else function)(*arrays)
+
+    def _steps(self, x: Array, relative: float) -> Array:
+        scale = jnp.maximum(jnp.abs(x), 1 if self.typical is None else self.typical)
+        return differences.exact_steps(x, relative * scale)
+
+    def _on_unit_vectors(self, linear: Callable[[Array], Array], x: Array) -> Array:
+        units = like(jnp.broadcast_to(x, (x.size, x.size)), jnp.eye(x.size, dtype=x.dtype))
+        group = max(1, _MAX_GROUP_ELEMENTS // largest_array(self.recipe.objective.fun.jaxpr))
+        if group >= x.size:
+            return jax.vmap(linear)(units)
+        return lax.map(linear, units, batch_size=group)

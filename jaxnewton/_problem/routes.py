@@ -1,0 +1,66 @@
+"""Find out how an objective can be differentiated, by trying each route without running it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxnewton._fusion.scalars import DISSOLVABLE
+from jaxnewton._problem.objective import Objective, Params
+from jaxnewton._problem.problem import Problem, Recipe, Route
+from jaxnewton._tracing.walk import primitives
+
+_CACHED_OBJECTIVES = 256
+# A program made of these alone has every derivative, which saves the trial traces.
+_ALWAYS_DIFFERENTIABLE = DISSOLVABLE | {"gather", "jit"}
+
+
+@functools.lru_cache(maxsize=_CACHED_OBJECTIVES)
+def choose_routes(
+    objective: Objective, jac_by_differences: bool, hess_by_differences: bool
+) -> Recipe:
+    """The Hessian falls back to differences by itself; the gradient only when asked."""
+    if objective.jac is not None:
+        gradients = [Route.GIVEN]
+    else:
+        gradients = [Route.DIFFERENCES] if jac_by_differences else [Route.REVERSE, Route.FORWARD]
+    if objective.hess is not None:
+        hessians = [Route.GIVEN]
+    elif jac_by_differences or hess_by_differences:
+        hessians = [Route.DIFFERENCES]
+    else:
+        hessians = [Route.FORWARD, Route.REVERSE, Route.DIFFERENCES]
+    if primitives((objective.jac or objective.fun).jaxpr) <= _ALWAYS_DIFFERENTIABLE:
+        return Recipe(objective, gradients[0], hessians[0])
+
+    errors = []
+    for gradient in gradients:
+        errors.append(_error_in(Recipe(objective, gradient, hessians[0]), Problem.gradient))
+        if errors[-1] is None:
+            recipes = [Recipe(objective, gradient, hessian) for hessian in hessians]
+            working = (r for r in recipes[:-1] if _error_in(r, _products) is None)
+            return next(working, recipes[-1])
+    raise TypeError(
+        'JAX cannot differentiate fun. Pass its gradient as jac, or jac="fd" for finite '
+        "differences."
+    ) from errors[0]
+
+
+def _products(problem: Problem, x: jax.Array) -> jax.Array:
+    return jax.vmap(problem.hessian_product(x, x))(x[None])
+
+
+def _error_in(recipe: Recipe, derivative: Callable[[Problem, Any], Any]) -> Exception | None:
+    objective = recipe.objective
+    programs = (objective.fun, objective.jac, objective.hess)
+    params = Params(*(tuple(v.aval for v in p.jaxpr.invars[:-1]) if p else () for p in programs))
+    try:
+        traced = jax.make_jaxpr(lambda params, x: derivative(recipe.bind(params), x))(
+            params, objective.fun.jaxpr.invars[-1].aval
+        )
+    except Exception as error:  # JAX raises many types for a missing rule.
+        return error
+    if "custom_lin" in primitives(traced):  # This would fail only when compiled.
+        return TypeError("A custom_vjp function cannot be differentiated in forward mode.")
+    return None

@@ -1,0 +1,72 @@
+"""A problem whose Hessian is a vector of values on a sparsity pattern."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnewton._fusion import marks
+from jaxnewton._problem import sparsity
+from jaxnewton._problem.layout import Layout
+from jaxnewton._problem.objective import Objective, Params, flatten_hessian
+from jaxnewton._problem.problem import Problem, Recipe, Route
+from jaxnewton._problem.sparsity import Pattern
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseRecipe(Recipe):
+    pattern: Pattern
+
+    @functools.cached_property
+    def mark(self) -> str | None:
+        return marks.OPAQUE
+
+    def bind(self, params: Params, typical: Array | None = None) -> Problem:
+        return SparseProblem(self, params, typical)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SparseProblem(Problem):
+    recipe: SparseRecipe
+
+    def hessian(self, x: Array, gradient: Array) -> Array:
+        if self.recipe.hessian is Route.GIVEN:
+            return super().hessian(x, gradient)
+        product = self.hessian_product(x, gradient)
+        return sparsity.sparse_hessian(product, self.recipe.pattern, x.dtype)
+
+    def times(self, hessian: Array, v: Array) -> Array:
+        return sparsity.matvec(hessian, v, self.recipe.pattern)
+
+    def empty_hessian(self, x: Array) -> Array:
+        return jnp.zeros(self.recipe.pattern.size, x.dtype)
+
+    def misses_entries(self, x: Array, gradient: Array, hessian: Array) -> Array | bool:
+        if self.recipe.hessian is Route.GIVEN:
+            return False
+        product = self.hessian_product(x, gradient)
+        return sparsity.misses_entries(product, hessian, self.recipe.pattern)
+
+
+def find_pattern(given: Any, objective: Objective, params: Params) -> Pattern | None:
+    """The pattern that the `sparsity` argument stands for."""
+    if given is None:
+        return None
+    if not isinstance(given, str):
+        return sparsity.as_pattern(given, objective.layout.n)
+    if given != "auto":
+        raise ValueError(f'sparsity must be None, a pattern or "auto", not {given!r}.')
+    program = jax.make_jaxpr(lambda x, *params: objective.fun(params, x))
+    known = [None if isinstance(p, jax.core.Tracer) else jnp.asarray(p) for p in params.fun]
+    return sparsity.detect_pattern(program(objective.example(), *params.fun), known)
+
+
+def hessian_flattener(pattern: Pattern | None) -> Callable[[Any, Layout], Array]:
+    """The function that stores what the user's `hess` returns."""
+    if pattern is None:
+        return flatten_hessian
+    return lambda hessian, layout: sparsity.values_on_pattern(hessian, pattern).astype(layout.dtype)

@@ -1,0 +1,1 @@
+"""Tools that read or rewrite traced programs. They know nothing of optimisation."""

@@ -1,0 +1,43 @@
+"""Keep the types of loop state fixed, also inside `jax.shard_map`."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def varying_axes(aval: Any) -> frozenset[Any]:
+    """The axes of the enclosing `shard_map` along which a value differs between devices."""
+    return frozenset(aval.manual_axis_type.varying)
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    def mark(leaf: Array) -> Array:
+        missing = tuple(axes - varying_axes(jax.typeof(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def like(old: Array, new: Any) -> Array:
+    """`new` with the type of `old`, as loop carries and the branches of a `cond` require."""
+    if isinstance(new, jax.Array) and jax.typeof(new) == jax.typeof(old):
+        return new
+    cast = jnp.broadcast_to(jnp.asarray(new, old.dtype), old.shape)
+    return vary(cast, varying_axes(jax.typeof(old)))
+
+
+def update(state: T, **changes: Any) -> T:
+    """A named tuple's `_replace` that keeps the type of every field."""
+    cast = {name: jax.tree.map(like, getattr(state, name), new) for name, new in changes.items()}
+    return state._replace(**cast)  # type: ignore[attr-defined]
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    def pick(a: Array, b: Array) -> Array:
+        return a if a is b else jnp.where(condition, a, b)
+
+    return jax.tree.map(pick, chosen, otherwise)
