@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnewton._fusion import marks
@@ -35,7 +37,7 @@ class SparseProblem(Problem):
 
     def hessian(self, x: Array, gradient: Array) -> Array:
         if self.recipe.hessian is Route.GIVEN:
-            return super().hessian(x, gradient)
+            return super().hessian(x, gradient)[:-1]  # See `_store_given`.
         product = self.hessian_product(x, gradient)
         return sparsity.sparse_hessian(product, self.recipe.pattern, x.dtype)
 
@@ -47,7 +49,7 @@ class SparseProblem(Problem):
 
     def misses_entries(self, x: Array, gradient: Array, hessian: Array) -> Array | bool:
         if self.recipe.hessian is Route.GIVEN:
-            return False
+            return super().hessian(x, gradient)[-1] > 0
         product = self.hessian_product(x, gradient)
         return sparsity.misses_entries(product, hessian, self.recipe.pattern)
 
@@ -61,12 +63,42 @@ def find_pattern(given: Any, objective: Objective, params: Params) -> Pattern | 
     if given != "auto":
         raise ValueError(f'sparsity must be None, a pattern or "auto", not {given!r}.')
     program = jax.make_jaxpr(lambda x, *params: objective.fun(params, x))
-    known = [None if isinstance(p, jax.core.Tracer) else jnp.asarray(p) for p in params.fun]
+    known = [None if isinstance(p, jax.core.Tracer) else _as_array(p) for p in params.fun]
     return sparsity.detect_pattern(program(objective.example(), *params.fun), known)
+
+
+def _as_array(param: Any) -> Any:
+    """Not `jnp.asarray`, which makes a tracer of a constant inside `jit`."""
+    return param if isinstance(param, jax.Array) else np.asarray(param, jnp.result_type(param))
 
 
 def hessian_flattener(pattern: Pattern | None) -> Callable[[Any, Layout], Array]:
     """The function that stores what the user's `hess` returns."""
-    if pattern is None:
-        return flatten_hessian
-    return lambda hessian, layout: sparsity.values_on_pattern(hessian, pattern).astype(layout.dtype)
+    return functools.partial(_store_given, pattern)
+
+
+def _store_given(pattern: Pattern | None, hessian: Any, layout: Layout) -> Array:
+    """The dense matrix; or its values on `pattern`, followed by a count of those off it."""
+    if _is_bcoo(hessian):
+        if hessian.shape != (layout.n, layout.n):
+            raise ValueError(
+                f"hess must return a matrix of shape {(layout.n, layout.n)}, over the flattened "
+                f"x0, but returned {hessian.shape}."
+            )
+        if pattern is None:
+            return flatten_hessian(hessian.todense(), layout)
+        values = sparsity.values_on_pattern(hessian, pattern)
+        strays = sparsity.count_off_pattern(hessian, pattern)
+    else:
+        dense = flatten_hessian(hessian, layout)
+        if pattern is None:
+            return dense
+        values = dense[pattern.rows, pattern.cols]
+        strays = jnp.count_nonzero(jnp.tril(dense)) - jnp.count_nonzero(values)
+    return jnp.append(values.astype(layout.dtype), strays.astype(layout.dtype))
+
+
+def _is_bcoo(matrix: Any) -> bool:
+    # Whoever made a BCOO has imported its module; a dense solve should not have to.
+    module = sys.modules.get("jax.experimental.sparse")
+    return module is not None and isinstance(matrix, module.BCOO)

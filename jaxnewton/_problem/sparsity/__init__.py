@@ -5,6 +5,8 @@ A sparse Hessian is a `Pattern`, which is static, and a 1-D array of values on t
 
 from jaxnewton._problem.sparsity.detect import detect_pattern
 from jaxnewton._problem.sparsity.hessian import (
+    count_off_pattern,
+    from_bcoo,
     matvec,
     misses_entries,
     sparse_hessian,
@@ -16,7 +18,9 @@ from jaxnewton._problem.sparsity.pattern import Pattern, as_pattern
 __all__ = [
     "Pattern",
     "as_pattern",
+    "count_off_pattern",
     "detect_pattern",
+    "from_bcoo",
     "matvec",
     "misses_entries",
     "sparse_hessian",

@@ -41,7 +41,13 @@ def detect_pattern(closed_jaxpr: Any, known: Sequence[Any]) -> Pattern:
     """
     objective = jaxpr_as_fun(closed_jaxpr)
     avals = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed_jaxpr.in_avals]
-    gradient = jax.make_jaxpr(jax.grad(lambda *operands: objective(*operands)[0]))(*avals)
+    try:
+        gradient = jax.make_jaxpr(jax.grad(lambda *operands: objective(*operands)[0]))(*avals)
+    except Exception as error:  # JAX raises many types for a missing rule.
+        raise TypeError(
+            'sparsity="auto" needs an objective that jax.grad can differentiate. '
+            "Pass a pattern as sparsity instead."
+        ) from error
     program = _fingerprint(gradient)
     available = tuple(array is not None for array in known)
 

@@ -71,6 +71,20 @@ def values_on_pattern(bcoo: Any, pattern: Pattern) -> Array:
     """The lower triangle of a BCOO on `pattern`. Duplicates add up; other entries are dropped."""
     bcoo = without_blocks(bcoo)
     row, col = bcoo.indices.astype(np.int32).T
+    position, found = _locate(row, col, pattern)
+    return jnp.zeros(pattern.size, bcoo.dtype).at[position].add(jnp.where(found, bcoo.data, 0))
+
+
+def count_off_pattern(bcoo: Any, pattern: Pattern) -> Array:
+    """The number of non-zero entries of a BCOO that `pattern` has no place for."""
+    bcoo = without_blocks(bcoo)
+    indices = bcoo.indices.astype(np.int32)
+    row, col = indices.max(axis=1), indices.min(axis=1)
+    return jnp.sum((bcoo.data != 0) & (row < pattern.n) & ~_locate(row, col, pattern)[1])
+
+
+def _locate(row: Array, col: Array, pattern: Pattern) -> tuple[Array, Array]:
+    """Where each entry is stored, and whether it is stored at all."""
     rows, starts = index_array(pattern.rows), index_array(pattern.starts)
     inside = (col <= row) & (row < pattern.n)
     col = jnp.where(inside, col, 0)
@@ -84,8 +98,7 @@ def values_on_pattern(bcoo: Any, pattern: Pattern) -> Array:
 
     halvings = int(np.diff(pattern.starts).max()).bit_length()
     position, _ = lax.fori_loop(0, halvings, bisect, (take(starts, col), take(starts, col + 1)))
-    values = jnp.where(inside & (take(rows, position) == row), bcoo.data, 0)
-    return jnp.zeros(pattern.size, values.dtype).at[position].add(values)
+    return position, inside & (take(rows, position) == row)
 
 
 def to_bcoo(h: Array, pattern: Pattern) -> Any:
@@ -101,6 +114,12 @@ def to_bcoo(h: Array, pattern: Pattern) -> Any:
         indices_sorted=True,
         unique_indices=True,
     )
+
+
+def from_bcoo(bcoo: Any, pattern: Pattern) -> Array:
+    """The inverse of `to_bcoo`. Read row by row, its upper triangle is the stored order."""
+    rows, cols, _ = pattern.both_triangles()
+    return take(bcoo.data, index_array(np.flatnonzero(rows <= cols).astype(np.int32)))
 
 
 def index_array(indices: np.ndarray) -> Array:
