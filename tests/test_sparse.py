@@ -108,10 +108,11 @@ def test_a_given_hessian_outside_the_pattern_is_reported():
     assert res.status == jn.Status.WRONG_SPARSITY
 
 
-def test_differenced_products_raise_no_false_alarm():
-    res = jn.minimize(smooth_rate, np.ones(N), hess="fd", sparsity=CHAIN)
+@pytest.mark.parametrize(("differenced", "rtol"), [("hess", 1e-5), ("jac", 1e-2)])
+def test_differenced_products_raise_no_false_alarm(differenced, rtol):
+    res = jn.minimize(smooth_rate, np.ones(N), sparsity=CHAIN, **{differenced: "fd"})
     assert res.success
-    assert_allclose(res.hess.todense(), smooth_rate_hessian(res.x), rtol=1e-5)
+    assert_allclose(res.hess.todense(), smooth_rate_hessian(res.x), rtol=rtol)
 
 
 def test_float32():

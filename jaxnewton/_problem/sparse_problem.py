@@ -51,7 +51,9 @@ class SparseProblem(Problem):
         if self.recipe.hessian is Route.GIVEN:
             return super().hessian(x, gradient)[-1] > 0
         product = self.hessian_product(x, gradient)
-        return sparsity.misses_entries(product, hessian, self.recipe.pattern)
+        return sparsity.misses_entries(
+            product, hessian, self.recipe.pattern, self.recipe.hessian_error
+        )
 
 
 def find_pattern(given: Any, objective: Objective, params: Params) -> Pattern | None:

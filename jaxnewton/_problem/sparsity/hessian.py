@@ -15,10 +15,10 @@ from jaxnewton._problem.sparsity.pattern import Pattern, without_blocks
 
 # Products taken together share the work on the gradient, but each needs its own working memory.
 COLOURS_AT_ONCE = 8
-# A row may be off by eps**this of its size: above rounding and the error of a forward difference.
+# A row may be off by this power of the products' relative error: a wide margin for cancellation.
 PROBE_TOLERANCE_POWER = 1 / 3
-# A row whose terms cancel has no size of its own: allow this many roundings of a typical row.
-PROBE_ROUNDINGS = 100
+# A row whose terms cancel has no size of its own: allow this many errors of a typical row.
+PROBE_ERRORS = 100
 
 
 def sparse_hessian(hvp: Callable[[Array], Array], pattern: Pattern, dtype: DTypeLike) -> Array:
@@ -57,14 +57,19 @@ def matvec(h: Array, v: Array, pattern: Pattern) -> Array:
     return lower.at[cols].add(jnp.where(rows == cols, 0, h) * take(v, rows))
 
 
-def misses_entries(hvp: Callable[[Array], Array], h: Array, pattern: Pattern) -> Array:
-    """Whether `h` and `hvp` disagree on a random vector. False if either is not finite."""
+def misses_entries(
+    hvp: Callable[[Array], Array], h: Array, pattern: Pattern, error: float | None = None
+) -> Array:
+    """Whether `h` and `hvp` disagree on a random vector. False if either is not finite.
+
+    `error` is the relative error of `hvp`, if it is more than rounding.
+    """
+    error = error or float(jnp.finfo(h.dtype).eps)
     probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, pattern.n), h.dtype)
-    error = jnp.abs(hvp(probe) - matvec(h, probe, pattern))
+    gap = jnp.abs(hvp(probe) - matvec(h, probe, pattern))
     row_size = matvec(jnp.abs(h), probe, pattern)
-    eps = float(jnp.finfo(h.dtype).eps)
-    allowed = eps**PROBE_TOLERANCE_POWER * row_size + PROBE_ROUNDINGS * eps * jnp.mean(row_size)
-    return jnp.any(error > allowed) & jnp.all(jnp.isfinite(error))
+    allowed = error**PROBE_TOLERANCE_POWER * row_size + PROBE_ERRORS * error * jnp.mean(row_size)
+    return jnp.any(gap > allowed) & jnp.all(jnp.isfinite(gap))
 
 
 def values_on_pattern(bcoo: Any, pattern: Pattern) -> Array:
