@@ -1,7 +1,12 @@
 """Newton's method for JAX: compiled, fast under `vmap`, and strict about what it calls success."""
 
+import importlib
+from types import ModuleType
+
 from jaxnewton._front.laplace import laplace
 from jaxnewton._front.minimize import minimize
+from jaxnewton._front.multistart import distinct_minima, multistart
+from jaxnewton._front.newt import Hfd, newt
 from jaxnewton._front.result import Result
 from jaxnewton._methods.fixed_step import FixedStep
 from jaxnewton._methods.newton import Newton
@@ -15,12 +20,23 @@ __all__ = [
     "BFGS",
     "DFP",
     "FixedStep",
+    "Hfd",
     "Newton",
     "NewtonCG",
     "Result",
     "SmartSearch",
     "Status",
     "Stop",
+    "distinct_minima",
     "laplace",
     "minimize",
+    "multistart",
+    "newt",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These import Optax and Matplotlib, so they load on first use.
+    if name in ("optax", "plot"):
+        return importlib.import_module(f"jaxnewton.{name}")
+    raise AttributeError(f"module 'jaxnewton' has no attribute {name!r}")

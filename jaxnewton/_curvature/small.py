@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 # Above this size LAPACK is faster, for one matrix and for a batch.
 MAX_SMALL = 24
+# Up to this size a loop costs more than its arithmetic.
+_MAX_UNROLLED = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +73,9 @@ def ldl_solve(h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
 
 
 def _for_each(count: int, body: Callable[[Any, T], T], state: T) -> T:
-    return lax.fori_loop(0, count, lambda j, s: body(j.astype(jnp.int32), s), state)
+    return lax.fori_loop(
+        0, count, lambda j, s: body(jnp.int32(j), s), state, unroll=count <= _MAX_UNROLLED
+    )
 
 
 def _row(array: Array, j: Any, axis: int = 0) -> Array:

@@ -1,5 +1,6 @@
 """Pick the driver. A plain `jax.vmap` arrives here through `custom_vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +8,9 @@ import jax
 from jax import Array, lax
 
 from jaxnewton._drivers.batch import Batch
+from jaxnewton._drivers.devices import on_each_device
 from jaxnewton._drivers.pool import run_pool
-from jaxnewton._drivers.single import run_fused, run_plain
+from jaxnewton._drivers.single import run_plain, run_single
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
 
 
@@ -20,13 +22,7 @@ def run(iteration: Iteration, inputs: Inputs) -> Outcome:
 def _driver(iteration: Iteration, structure: Any, batch: Batch) -> Callable[[list[Array]], Outcome]:
     @jax.custom_batching.custom_vmap
     def drive(leaves: list[Array]) -> Outcome:
-        if not batch.shape:
-            return lax.platform_dependent(
-                structure.unflatten(leaves),
-                cpu=lambda i: run_fused(iteration, i),
-                default=lambda i: run_plain(iteration, i),
-            )
-        return run_batch(iteration, batch, structure, leaves)
+        return on_each_device(functools.partial(_run_here, iteration, structure), batch, leaves)
 
     @drive.def_vmap
     def _(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[Outcome, Any]:
@@ -36,14 +32,20 @@ def _driver(iteration: Iteration, structure: Any, batch: Batch) -> Callable[[lis
     return drive
 
 
-def run_batch(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]) -> Outcome:
-    if batch.size == 0:
-        return run_lockstep(iteration, batch, structure, leaves)
-    return lax.platform_dependent(
+def _run_here(iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]) -> Outcome:
+    outcome = lax.platform_dependent(
         leaves,
-        cpu=lambda leaves: run_pool(iteration, batch, structure, leaves),
-        default=lambda leaves: run_lockstep(iteration, batch, structure, leaves),
+        cpu=functools.partial(run_on_cpu, iteration, batch, structure),
+        default=functools.partial(run_lockstep, iteration, batch, structure),
     )
+    certify = lambda leaves, outcome: iteration.certify(structure.unflatten(leaves), outcome)
+    return batch.vmap(certify, mapped_arguments=1)(leaves, outcome)
+
+
+def run_on_cpu(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]) -> Outcome:
+    if not batch.shape:
+        return run_single(iteration, structure.unflatten(leaves))
+    return (run_pool if batch.size else run_lockstep)(iteration, batch, structure, leaves)
 
 
 def run_lockstep(

@@ -12,6 +12,13 @@ from jaxnewton._fusion.marks import MAX_DISSOLVED_N
 from jaxnewton._methods.iteration import Inputs, Iteration, LoopState, traced_step
 
 
+def trace_pass(iteration: Iteration, example: Inputs) -> Any:
+    """The jaxpr of one pass, from the leaves of the inputs and of the state to the next state."""
+    state = jax.make_jaxpr(iteration.init, return_shape=True)(example)
+    blank = jax.tree.structure(state[1]).unflatten(state[0].out_avals)
+    return traced_step.trace(iteration, example, blank).jaxpr
+
+
 class FusedPass:
     """`example` is the inputs of one solve, and `axes` the lane axis of each of their leaves."""
 
@@ -22,7 +29,7 @@ class FusedPass:
         self.axes = axes or [None] * len(jax.tree.leaves(example))
         self.init_program, blank = jax.make_jaxpr(iteration.init, return_shape=True)(example)
         self.structure = jax.tree.structure(blank)
-        self.program = traced_step.trace(iteration, example, blank).jaxpr
+        self.program = trace_pass(iteration, example)
         n = iteration.recipe.objective.layout.n
         self.limit = n * (n + 2) if n <= MAX_DISSOLVED_N else 1
 

@@ -5,6 +5,7 @@ dozen lanes take some passes together; then those that have ended hand in their 
 next members that are waiting.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,16 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnewton._drivers.batch import Batch
-from jaxnewton._drivers.fused import FusedPass
-from jaxnewton._drivers.single import run_fused
-from jaxnewton._methods.iteration import Iteration, Outcome, traced_step
+from jaxnewton._drivers.fused import FusedPass, trace_pass
+from jaxnewton._drivers.single import run_single
+from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
 from jaxnewton._tracing.types import vary
 from jaxnewton._tracing.walk import largest_array, primitives
 
-# More lanes gain nothing, and each one idles while the last member runs.
+# More lanes gain little, and each one idles while the last member runs.
 _MAX_LANES = 64
 # The largest array of a pass, over all lanes, should stay in the cache.
-_CACHE_ELEMENTS = 32768
+_CACHE_ELEMENTS = 32_768
 # Fewer lanes do not fill a vector register, and members are better solved one after another.
 _MIN_LANES = 8
 # A refill costs about one cheap pass, and a lane that has ended idles until the next refill.
@@ -32,77 +33,61 @@ _HOST_CALLS = frozenset({"pure_callback", "io_callback", "debug_callback", "debu
 
 
 class Pool(NamedTuple):
-    state: Any
+    packed: Any
     # The member in each lane. Numbers past the batch's size mark an empty lane.
     members: Array
     vacant: Array
-    waiting: Array
+    next_member: Array
     outcomes: Outcome
 
 
 def run_pool(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]) -> Outcome:
-    def inputs_of(members: Array) -> Any:
+    def inputs_of(members: Array) -> Inputs:
         return structure.unflatten(batch.take(leaves, jnp.minimum(members, batch.size - 1)))
 
-    example = jax.eval_shape(inputs_of, jnp.int32(0))
-    blank = jax.eval_shape(iteration.init, example)
-    program = traced_step.trace(iteration, example, blank).jaxpr
+    example = inputs_of(jnp.int32(0))
+    program = trace_pass(iteration, example)
     largest = largest_array(program)
-    lanes = min(_MAX_LANES, _CACHE_ELEMENTS // largest // _MIN_LANES * _MIN_LANES, batch.size)
-    if lanes < _MIN_LANES or iteration.watch.rows or primitives(program) & _HOST_CALLS:
+    lanes = min(_MAX_LANES, _CACHE_ELEMENTS // largest, batch.size) // _MIN_LANES * _MIN_LANES
+    if not lanes or iteration.watch.rows or primitives(program) & _HOST_CALLS:
         members = jnp.arange(batch.size, dtype=jnp.int32)
-        return batch.unflatten(lax.map(lambda i: run_fused(iteration, inputs_of(i)), members))
+        return batch.unflatten(lax.map(lambda i: run_single(iteration, inputs_of(i)), members))
 
+    fused = FusedPass(iteration, example, lanes, [0 if any(s) else None for s in batch.spans])
     passes = _PASSES_PER_REFILL if largest <= _CHEAP_PASS_ELEMENTS else 1
-    axes = [0 if any(span) else None for span in batch.spans]
-
-    fused = FusedPass(iteration, example, lanes, axes)
 
     def refill_and_advance(pool: Pool) -> Pool:
         rank = jnp.cumsum(pool.vacant, dtype=jnp.int32)
-        members = jnp.where(pool.vacant, pool.waiting + rank - 1, pool.members)
+        members = jnp.where(pool.vacant, pool.next_member + rank - 1, pool.members)
         inputs = jax.tree.leaves(inputs_of(members))
-        starting = pool.vacant & (members < batch.size)
-        packed = jax.tree.map(
-            lambda a, b: jnp.where(jnp.broadcast_to(starting, a.shape), a, b),
-            fused.start(inputs),
-            pool.state,
-        )
+        starting = functools.partial(_in_lanes, pool.vacant & (members < batch.size))
+        packed = jax.tree.map(starting, fused.start(inputs), pool.packed)
         packed = lax.fori_loop(0, passes, lambda _, packed: fused.advance(inputs, packed), packed)
         state = fused.state(packed)
         ended = ~iteration.running(state)
-        rows = jnp.where(ended, members, batch.size)
-        outcomes = jax.tree.map(
-            lambda stored, new: stored.at[rows].set(
-                jnp.moveaxis(new, -1, 0), mode="drop", wrap_negative_indices=False
-            ),
-            pool.outcomes,
-            iteration.outcome(state),
-        )
-        return Pool(
-            packed, members, ended, jnp.minimum(pool.waiting + rank[-1], batch.size), outcomes
-        )
+        store = functools.partial(_store, jnp.where(ended, members, batch.size))
+        outcomes = jax.tree.map(store, pool.outcomes, iteration.outcome(state))
+        next_member = jnp.minimum(pool.next_member + rank[-1], batch.size)
+        return Pool(packed, members, ended, next_member, outcomes)
 
-    empty = Pool(
-        state=jax.tree.map(
-            jnp.zeros_like,
-            jax.eval_shape(
-                lambda m: fused.start(jax.tree.leaves(inputs_of(m))), jnp.zeros(lanes, jnp.int32)
-            ),
-        ),
-        members=jnp.zeros(lanes, jnp.int32),
-        vacant=jnp.ones(lanes, bool),
-        waiting=jnp.int32(0),
-        outcomes=jax.tree.map(
-            lambda s: jnp.zeros((batch.size, *s.shape), s.dtype), iteration.outcome(blank)
-        ),
+    members = jnp.zeros(lanes, jnp.int32)
+    packed = fused.start(jax.tree.leaves(inputs_of(members)))
+    outcomes = jax.tree.map(
+        lambda leaf: jnp.zeros((batch.size, *leaf.shape[:-1]), leaf.dtype),
+        iteration.outcome(fused.state(packed)),
     )
+    empty = Pool(packed, members, jnp.ones(lanes, bool), jnp.int32(0), outcomes)
     pool = lax.while_loop(
-        lambda pool: (pool.waiting < batch.size) | ~jnp.all(pool.vacant),
+        lambda pool: (pool.next_member < batch.size) | ~jnp.all(pool.vacant),
         refill_and_advance,
         vary(empty, iteration.recipe.objective.varying_axes),
     )
-    certify = batch.vmap(
-        lambda leaves, outcome: iteration.certify(structure.unflatten(leaves), outcome), 1
-    )
-    return certify(leaves, batch.unflatten(pool.outcomes))
+    return batch.unflatten(pool.outcomes)
+
+
+def _in_lanes(chosen: Array, new: Array, old: Array) -> Array:
+    return jnp.where(jnp.broadcast_to(chosen, new.shape), new, old)
+
+
+def _store(rows: Array, stored: Array, new: Array) -> Array:
+    return stored.at[rows].set(jnp.moveaxis(new, -1, 0), mode="drop", wrap_negative_indices=False)

@@ -1,28 +1,32 @@
 """One solve in a `lax.while_loop`."""
 
+import functools
+
 import jax
 from jax import lax
 
-from jaxnewton._drivers.fused import FusedPass
+from jaxnewton._drivers.fused import FusedPass, trace_pass
+from jaxnewton._fusion.one_kernel import as_one_kernel, fits_one_kernel
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, traced_step
 
 
 def run_plain(iteration: Iteration, inputs: Inputs) -> Outcome:
-    """The loop as it is written. Accelerators run this, and under `jax.vmap` it goes in lockstep."""
-    state = lax.while_loop(
-        iteration.running,
-        lambda state: traced_step(iteration, inputs, state),
-        iteration.init(inputs),
-    )
-    return iteration.certify(inputs, iteration.outcome(state))
+    """The loop as it is written, which accelerators run."""
+    step = functools.partial(traced_step, iteration, inputs)
+    return iteration.outcome(lax.while_loop(iteration.running, step, iteration.init(inputs)))
 
 
-def run_fused(iteration: Iteration, inputs: Inputs) -> Outcome:
-    """The same loop, rearranged for the CPU."""
+def run_single(iteration: Iteration, inputs: Inputs) -> Outcome:
+    """The same loop, arranged for the CPU."""
+    # A fused kernel's set-up, paid on each call, would outweigh the whole of a tiny solve.
+    if fits_one_kernel(trace_pass(iteration, inputs)):
+        return as_one_kernel(functools.partial(run_plain, iteration), inputs)
+    if iteration.recipe.objective.varying_axes:
+        return run_plain(iteration, inputs)
     fused, leaves = FusedPass(iteration, inputs), jax.tree.leaves(inputs)
     packed = lax.while_loop(
         lambda packed: iteration.running(fused.state(packed)),
-        lambda packed: fused.advance(leaves, packed),
+        functools.partial(fused.advance, leaves),
         fused.start(leaves),
     )
-    return iteration.certify(inputs, iteration.outcome(fused.state(packed)))
+    return iteration.outcome(fused.state(packed))

@@ -26,6 +26,17 @@ _TOL_FLOAT32 = 1e-6
 Derivative = Callable[..., Any] | str | None
 
 
+class FixedDifferences(str):
+    """`"fd"` with an absolute step, as `newt` passes it for `hess`."""
+
+    step: float
+
+    def __new__(cls, step: float) -> "FixedDifferences":
+        self = super().__new__(cls, "fd")
+        self.step = step
+        return self
+
+
 def default_tol(eps: float) -> float:
     return _TOL_FLOAT64 if eps < _TOL_FLOAT64 else _TOL_FLOAT32
 
@@ -84,6 +95,8 @@ def make_recipe(
             'differences of the gradient. Pass hess="fd" to silence this.',
             stacklevel=3,
         )
+    if isinstance(hess, FixedDifferences):
+        recipe = dataclasses.replace(recipe, hessian_step=hess.step)
     if pattern is not None:
         recipe = SparseRecipe(objective, recipe.gradient, recipe.hessian, pattern)
     return recipe, params

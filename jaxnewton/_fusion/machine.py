@@ -126,6 +126,8 @@ class Machine:
         name, params = equation.primitive.name, equation.params
         label = params["name"] if name == "jit" else None
         avals = [variable.aval for variable in equation.outvars]
+        if label == marks.ONCE:
+            return inputs
         if label in marks.LANEWISE and self._is_small_throughout(params["jaxpr"]):
             return self.run(params["jaxpr"], inputs, dissolve=True)
         if name in _CALLS and label != marks.OPAQUE and label not in marks.LANEWISE:
@@ -186,6 +188,8 @@ class Machine:
             name, params = equation.primitive.name, equation.params
             if name == "jit" and params["name"] in marks.LANEWISE:
                 return self._is_small_throughout(params["jaxpr"])
+            if name == "jit" and params["name"] == marks.ONCE:
+                return True
             if name in _CALLS:
                 marked = params.get("name") in (marks.OPAQUE, marks.WHOLE_ARRAYS)
                 return not marked and self._is_cheap(params[_CALLS[name]])

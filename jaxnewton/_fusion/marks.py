@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 
 from jaxnewton._fusion.scalars import DISSOLVABLE
 from jaxnewton._tracing.walk import equations, size
@@ -11,6 +13,7 @@ from jaxnewton._tracing.walk import equations, size
 F = TypeVar("F", bound=Callable[..., Any])
 
 LANEWISE: dict[str, Callable[..., Any]] = {}
+ONCE = "jaxnewton_once"
 OPAQUE = "jaxnewton_opaque"
 WHOLE_ARRAYS = "jaxnewton_whole_arrays"
 
@@ -37,6 +40,20 @@ def named(function: F, name: str) -> F:
 
     call.__name__ = name
     return cast(F, jax.jit(call))
+
+
+def _once(tree: Any) -> Any:
+    # JAX 0.10 drops barriers before it fuses, but it never duplicates a square root.
+    def pin(leaf: jax.Array) -> jax.Array:
+        return lax.sqrt(leaf.astype(jnp.float32)) > 0 if leaf.dtype == bool else leaf
+
+    return lax.optimization_barrier(
+        jax.tree.map(pin, tree) if jax.__version_info__ < (0, 11) else tree
+    )
+
+
+# Has XLA compute its argument once, and not again in each kernel that reads it.
+once = named(_once, ONCE)
 
 
 def for_derivatives(programs: list[Any], n: int) -> str | None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnewton._fusion.marks import once
 from jaxnewton._methods.base import Method, Point, Task, all_finite, plus_one_if
 from jaxnewton._methods.diagnosis import Diagnosis, Trend
 from jaxnewton._status import Status, first_that_holds
@@ -80,6 +81,10 @@ class DescentMethod(Method):
         due = state.point.running & ~state.search.ready
         return lax.cond(due, lambda s: self.plan(task, s), lambda s: s, state)
 
+    def reject(self, task: Task, state: State) -> State:
+        search = update(state.search, rejections=state.search.rejections + 1)
+        return self.retreat(task, state._replace(search=search))
+
     def matrix(self, state: State) -> Array | None:
         return state.hess
 
@@ -97,7 +102,7 @@ class DescentMethod(Method):
         x = point.x + search.length * search.direction
         trial = Trial(x, *task.problem.value_and_gradient(x))
         finite = all_finite(*trial)
-        wanted = at_start | (finite & self.accepts(task, state, trial))
+        wanted = once(at_start | (finite & self.accepts(task, state, trial)))
         point = update(point, nfev=point.nfev + 1)
         hess = None
         if self.forms_hessian:
@@ -119,10 +124,8 @@ class DescentMethod(Method):
         moved = state._replace(
             point=arrived, hess=hess, search=update(search, ready=False, rejections=0)
         )
-        rejected = state._replace(
-            point=point, search=update(search, rejections=search.rejections + 1)
-        )
-        return select(at_start | (wanted & finite), moved, self.retreat(task, rejected))
+        rejected = self.reject(task, state._replace(point=point))
+        return select(once(at_start | (wanted & finite)), moved, rejected)
 
 
 def with_plan(

@@ -27,6 +27,11 @@ def exact_steps(x: Array, steps: Array) -> Array:
     return lax.optimization_barrier(x + lax.stop_gradient(steps)) - x
 
 
+def fixed_steps(x: Array, step: float | Array) -> Array:
+    """`step` for every parameter, except one so large that the step would be lost in rounding."""
+    return exact_steps(x, jnp.maximum(step, float(jnp.finfo(x.dtype).eps) ** 0.75 * jnp.abs(x)))
+
+
 def _along_each_axis(function: Callable[[Array], Array], steps: Array) -> Array:
     # A loop, not vmap: black boxes behind `pure_callback` often have no batching rule.
     axes = jnp.arange(steps.size)

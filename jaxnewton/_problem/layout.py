@@ -47,9 +47,9 @@ class Layout:
         )
 
 
-def as_arrays(tree: Any, name: str) -> tuple[Any, Layout]:
+def as_arrays(tree: Any, name: str, join_lists: bool = True) -> tuple[Any, Layout]:
     """Check a pytree of parameters, and make each leaf a floating-point array."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_list_of_numbers)
+    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_list_of_numbers if join_lists else None)
     numbers_in = jax.tree.leaves(leaves)
     for number in numbers_in:
         _check_real(number, name)

@@ -39,6 +39,8 @@ class Recipe:
     objective: Objective
     gradient: Route
     hessian: Route
+    # An absolute step for the differenced Hessian, in place of one suited to each parameter.
+    hessian_step: float | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def gradient_error(self) -> float:
@@ -49,8 +51,9 @@ class Recipe:
     @property
     def hessian_error(self) -> float:
         """Relative error of the Hessian. Forward differences keep half of the digits."""
-        exact = self.hessian is not Route.DIFFERENCES
-        return self.objective.eps if exact else self.gradient_error**0.5
+        if self.hessian is not Route.DIFFERENCES:
+            return self.objective.eps
+        return max(self.gradient_error**0.5, self.hessian_step or 0)
 
     @functools.cached_property
     def mark(self) -> str | None:
@@ -114,7 +117,12 @@ class Problem:
         if given is not None:
             return given(self.params.hess, x)[0]
         if self.recipe.hessian is Route.DIFFERENCES:
-            steps = self._steps(x, self.recipe.hessian_error)
+            step = self.recipe.hessian_step
+            steps = (
+                differences.fixed_steps(x, step)
+                if step
+                else self._steps(x, self.recipe.hessian_error)
+            )
             return differences.forward_hessian(self.gradient, x, gradient, steps)
         return self._on_unit_vectors(self.hessian_product(x, gradient), x)
 
