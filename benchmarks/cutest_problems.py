@@ -28,6 +28,18 @@ def is_solved(value: float, best: float) -> bool:
     return bool(value <= best + 1e-6 * abs(best) + 1e-8)
 
 
+def is_minimum(x: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> bool:
+    """An independent check, by eigenvalues: no clear negative curvature and no clear Newton step."""
+    if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+        return False
+    diagonal = np.abs(np.diag(hessian))
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    values, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
+    # Flat directions get the benefit of the doubt: their curvature is taken as 1e-12.
+    step = scale * (vectors @ (vectors.T @ (scale * gradient) / np.maximum(values, 1e-12)))
+    return bool(values[0] > -1e-8 and np.all(np.abs(step) <= 1e-4 * (np.abs(x) + 1)))
+
+
 def _import_unconstrained() -> Any:
     """Skip the two parent `__init__` files, which take minutes to build every other problem."""
     spec = importlib.util.find_spec("sif2jax")

@@ -23,7 +23,7 @@ import scipy.optimize
 import jaxnewton as jn
 
 SIZES = [100_000, 1_000_000]
-REPEATS = 3
+REPEATS = 7
 Solver = Callable[[np.ndarray], Any]
 
 

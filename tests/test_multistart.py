@@ -1,0 +1,57 @@
+"""Many starts, one answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import himmelblau
+
+import jaxnewton as jn
+
+STARTS = np.random.default_rng(0).uniform(-5, 5, (203, 2))
+# Himmelblau, Applied Nonlinear Programming (1972).
+MINIMA = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_himmelblau_has_exactly_four_minima(dtype):
+    best, results = jax.jit(lambda starts: jn.multistart(himmelblau, starts))(STARTS.astype(dtype))
+    minima = jn.distinct_minima(results)
+    assert best.success
+    assert best.fun == results.fun.min()
+    assert_allclose(sorted(minima.x.tolist()), MINIMA, atol=1e-5)
+    assert minima.counts.sum() == len(STARTS)
+    assert_allclose(minima.x[minima.labels], results.x, atol=1e-4)
+
+
+def test_best_prefers_a_success_to_a_lower_failure():
+    fun = lambda p, k: p["x"] ** 3 - k * p["x"]
+    starts = [{"x": np.nan}, {"x": -5.0}, {"x": 2.0}]
+    best, results = jn.multistart(fun, starts, (3.0,))
+    assert results.fun[1] < best.fun
+    assert_allclose(best.x["x"], 1)
+    assert_array_equal(jn.distinct_minima(results).labels, [-1, -1, 0])
+
+    best, results = jn.multistart(fun, starts, (3.0,), maxiter=0)
+    assert (best.success, best.x["x"]) == (False, -5)
+    assert len(jn.distinct_minima(results)) == 0
+
+
+def test_small_parameters_are_told_apart():
+    _, results = jn.multistart(lambda x: ((x * 1e8) ** 2 - 1) ** 2, [-2e-8, 2e-8, 3e-8])
+    assert sorted(jn.distinct_minima(results).counts) == [1, 2]
+
+
+def test_progress(capsys):
+    _, results = jn.multistart(himmelblau, STARTS, progress=True)
+    assert "203/203" in capsys.readouterr().err
+    assert_allclose(results.x, jn.multistart(himmelblau, STARTS)[1].x, atol=1e-7)
+    jax.make_jaxpr(lambda: jn.multistart(himmelblau, STARTS, progress=True))()
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize("starts", [1.0, {"a": np.ones(2), "b": np.ones(3)}, np.zeros((0, 2))])
+def test_starts_need_a_common_first_axis(starts):
+    with pytest.raises(ValueError, match="starts"):
+        jn.multistart(jnp.sum, starts)

@@ -1,0 +1,69 @@
+"""The Optax adapter."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import rosenbrock
+
+import jaxnewton as jn
+from jaxnewton.optax import newton, scale_by_newton
+
+
+def descend(solver, fun, x0, steps, **extra):
+    value_and_grad = optax.value_and_grad_from_state(fun)
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = value_and_grad(x, state=state, **extra)
+        updates, state = solver.update(
+            grad, state, x, value=value, grad=grad, value_fn=fun, **extra
+        )
+        x = optax.apply_updates(x, updates)
+        return (x, state), x
+
+    return jax.lax.scan(step, (x0, solver.init(x0)), length=steps)[1]
+
+
+def test_newton_takes_the_steps_of_minimize():
+    x0 = jnp.array([0.0, 1.0])
+    result = jn.minimize(rosenbrock, x0, history=True)
+    assert result.history.shift[1] > 0
+    assert_allclose(descend(newton(), rosenbrock, x0, 12), result.history.x[1:13], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        optax.scale_by_zoom_linesearch(30),
+        optax.scale_by_backtracking_linesearch(30, store_grad=True),
+    ],
+)
+def test_chains_with_line_searches_and_passes_keywords(search):
+    fun = lambda p, centre: rosenbrock(jnp.stack(p["xy"]) - centre)
+    solver = optax.chain(scale_by_newton(), optax.scale(-1), search)
+    path = descend(solver, fun, {"xy": [jnp.zeros(()), jnp.zeros(())]}, 60, centre=1.0)
+    assert_allclose([leaf[-1] for leaf in path["xy"]], 2, atol=1e-6)
+
+
+def test_the_direction_is_the_inverse_hessian_times_the_updates():
+    matrix, updates, x = np.array([[3.0, 1], [1, 2]]), jnp.array([1.0, -2]), jnp.ones(2)
+    solver = scale_by_newton()
+    scaled, _ = solver.update(
+        updates, solver.init(x), x, value_fn=lambda x: x @ matrix @ x / 2, other=1
+    )
+    assert_allclose(scaled, np.linalg.solve(matrix, updates))
+
+
+def test_trouble_leaves_the_parameters_alone():
+    assert_array_equal(descend(newton(), jnp.sqrt, jnp.array(-1.0), 2), -1)
+    assert_array_equal(
+        descend(newton(max_half=0), lambda x: x - jnp.log(x), jnp.array(10.0), 2), 10
+    )
+
+
+def test_a_missing_objective_is_named():
+    with pytest.raises(TypeError, match="value_fn"):
+        newton().update(1.0, newton().init(1.0), 1.0)
