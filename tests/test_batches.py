@@ -1,5 +1,7 @@
 """`jax.vmap` over a solve, on the CPU's driver and on the accelerators'."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,5 +102,5 @@ def test_lowers_for_cuda_without_callbacks(method, n):
             jnp.zeros(shape)
         ).mlir_module()
         assert "stablehlo.while" in text
-        assert "callback" not in text
-        assert "lapack" not in text
+        assert "python" not in " ".join(re.findall(r"custom_call @(\w+)", text))
+        assert "lapack_" not in text

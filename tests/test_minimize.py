@@ -154,10 +154,8 @@ def test_differenced_hessian_from_a_start_near_zero():
     assert_allclose(result.hess, 1, rtol=1e-6)
 
 
-def black_box(x):
-    return jax.pure_callback(
-        lambda x: scipy.optimize.rosen(np.asarray(x)), jax.ShapeDtypeStruct((), x.dtype), x
-    )
+def black_box(x, how=None):
+    return jax.pure_callback(lambda x: scipy.optimize.rosen(np.asarray(x)), x[0], x, vmap_method=how)
 
 
 @jax.custom_vjp
@@ -180,7 +178,8 @@ def test_falls_back_to_differences_with_one_warning():
 
 
 def test_black_box_from_values_alone():
-    results = jax.vmap(lambda x0: jn.minimize(black_box, x0, jac="fd"))(np.array([START, [0, 0]]))
+    assert_allclose(jn.minimize(black_box, START, jac="fd").x, 1, atol=1e-6)
+    results = jax.vmap(lambda x0: jn.minimize(black_box, x0, ("sequential",), jac="fd"))(np.array([START, [0, 0]]))
     assert np.all(results.success)
     assert_allclose(results.x, 1, atol=1e-6)
 

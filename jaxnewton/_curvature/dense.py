@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
+from jaxnewton._curvature import qr
+
 
 @dataclasses.dataclass(frozen=True)
 class Dense:
@@ -27,11 +29,13 @@ class Dense:
         rows = jnp.max(jnp.abs(scaled), axis=1)
         again = lax.rsqrt(jnp.where(rows > 0, rows, 1))
         scale, scaled = scale * again, scaled * again[:, None] * again[None]
-        q, r, order = linalg.qr(scaled, pivoting=True)
-        permuted = linalg.solve_triangular(r, jnp.sum(q * (scale * b)[:, None], axis=0))
-        pivots = jnp.abs(self.diagonal(r))
+        solution, pivots = self.solve_by_qr(scaled, scale * b)
         singular = ~(pivots[-1] > b.size * float(jnp.finfo(h.dtype).eps) * pivots[0])
-        return scale * permuted[jnp.argsort(order)], singular
+        return scale * solution, singular
+
+    def solve_by_qr(self, a: Array, b: Array) -> tuple[Array, Array]:
+        # On a GPU, JAX's pivoted QR copies each matrix to the host.
+        return lax.platform_dependent(a, b, cpu=qr.by_lapack, default=qr.by_reflections)
 
     def solve(self, h: Array, b: Array) -> Array:
         def by_factor(_: object, rhs: Array) -> Array:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnewton._curvature import qr
 from jaxnewton._curvature.dense import Dense
 from jaxnewton._fusion.marks import lanewise
 
@@ -27,6 +28,9 @@ _MAX_UNROLLED = 3
 class Small(Dense):
     def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         return ldl_solve(h, shift, rhs)
+
+    def solve_by_qr(self, a: Array, b: Array) -> tuple[Array, Array]:
+        return qr.by_reflections(a, b)
 
     def inverse(self, h: Array) -> Array:
         """By sweeping: exchange one variable at a time, which leaves minus the inverse."""

@@ -6,6 +6,7 @@ function takes the last operand that is not the identity and, unless a tag says 
 done, turns its inputs into outputs. So the answer does not depend on how XLA orders the reduction.
 """
 
+import functools
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -106,21 +107,13 @@ def _emit(stretch: list[Node], outputs: list[Node], shape: tuple[int, ...]) -> N
         )
     ]
 
-    def reducer(left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
-        has_right = lax.ne(right[0], _EMPTY)
-        tag, *held = (lax.select(has_right, b, a) for a, b in zip(left, right, strict=True))
-        values = {source: value for (_, source, _), value in zip(slots, held, strict=True)}
-        for node in stretch:
-            values[node] = node.compute(*(values.get(o, o.value) for o in node.operands))
-        is_input = lax.eq(tag, _INPUTS)
-        return [
-            lax.select(is_input, _OUTPUTS, tag),
-            *(
-                value if result is None else lax.select(is_input, values[result], value)
-                for (_, _, result), value in zip(slots, held, strict=True)
-            ),
-        ]
-
+    # JAX keeps the reducer, so it names nodes by number: the nodes themselves hold tracers.
+    number = {node: i for i, node in enumerate((*inputs, *stretch))}
+    reducer = functools.partial(
+        _reduce,
+        [(number.get(source), number.get(result)) for _, source, result in slots],
+        [(number[n], n.compute, [(number.get(o), o.value) for o in n.operands]) for n in stretch],
+    )
     twice = (*shape, 2)
     operands = [lax.full(twice, _INPUTS)] + [
         lax.full(twice, 0, dtype)
@@ -135,3 +128,19 @@ def _emit(stretch: list[Node], outputs: list[Node], shape: tuple[int, ...]) -> N
     for (_, _, result), array in zip(slots, lax.optimization_barrier(results)[1:], strict=True):
         if result is not None:
             result.array = array
+
+
+def _reduce(slots: list[Any], code: list[Any], left: Any, right: Any) -> list[Any]:
+    has_right = lax.ne(right[0], _EMPTY)
+    tag, *held = (lax.select(has_right, b, a) for a, b in zip(left, right, strict=True))
+    values = {source: value for (source, _), value in zip(slots, held, strict=True)}
+    for target, function, operands in code:
+        values[target] = function(*(constant if i is None else values[i] for i, constant in operands))
+    is_input = lax.eq(tag, _INPUTS)
+    return [
+        lax.select(is_input, _OUTPUTS, tag),
+        *(
+            value if result is None else lax.select(is_input, values[result], value)
+            for (_, result), value in zip(slots, held, strict=True)
+        ),
+    ]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -79,16 +79,10 @@ class Machine:
             if isinstance(laned.array, np.ndarray):
                 value.nodes = self.graph.constants(laned.array, aval.dtype)
             else:
-                rows = self.rows(
-                    lambda: self.full(value).reshape(-1, *self.lane_shape), aval.size, aval.dtype
-                )
-                value.nodes = np.array(rows, object).reshape(aval.shape)
+                # No reference to `value` or `self`: a cycle through an object array is never freed.
+                lanes, shape = self.lanes, (-1, *self.lane_shape)
+                value.nodes = _rows(lambda: _full(laned, lanes).reshape(shape), aval)
         return value.nodes
-
-    def rows(self, make_array: Any, count: int, dtype: Any) -> list[Node]:
-        """Nodes that read the rows of an array, which is made when the first is needed."""
-        array = functools.cache(make_array)
-        return [Node(dtype, lambda i=i: lax.slice_in_dim(array(), i, i + 1)) for i in range(count)]
 
     def laned(self, value: Value) -> Laned:
         if value.laned is None:
@@ -104,10 +98,7 @@ class Machine:
 
     def full(self, value: Value) -> Any:
         """The value as an array with its lanes last, also if they all share it."""
-        laned = self.laned(value)
-        return (
-            jnp.asarray(laned.array) if self.lanes is None else arrays.lanes_last(laned, self.lanes)
-        )
+        return _full(self.laned(value), self.lanes)
 
     def stack(self, groups: Sequence[Sequence[Node]]) -> list[Any]:
         """Compute the nodes. Each group gives an array with a row for each of its nodes."""
@@ -234,12 +225,22 @@ class Machine:
             used[aval.dtype.name] += aval.size
             rows = lax.slice_in_dim(table, start, start + math.prod(aval.shape))
             value = self._with_lanes(aval, rows.reshape(aval.shape + self.lane_shape))
-            value.nodes = np.array(self.rows(lambda: rows, aval.size, aval.dtype), object).reshape(
-                aval.shape
-            )
+            value.nodes = _rows(lambda: rows, aval)
             return value
 
         return list(map(take, avals))
 
     def _with_lanes(self, aval: Any, array: Any) -> Value:
         return Value(aval, Laned(array, None if self.lanes is None else -1))
+
+
+def _full(laned: Laned, lanes: int | None) -> Any:
+    return jnp.asarray(laned.array) if lanes is None else arrays.lanes_last(laned, lanes)
+
+
+def _rows(make_array: Callable[[], Any], aval: Any) -> np.ndarray:
+    """Nodes that read the rows of an array, which is made when the first is needed."""
+    array = functools.cache(make_array)
+    read = lambda i: lax.slice_in_dim(array(), i, i + 1)
+    nodes = [Node(aval.dtype, functools.partial(read, i)) for i in range(aval.size)]
+    return np.array(nodes, object).reshape(aval.shape)
