@@ -32,8 +32,18 @@ class Solution(NamedTuple):
     aux: list[Array]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(iteration: Iteration, inputs: Inputs) -> Solution:
+    if jax.__version_info__ >= (0, 12):
+        return _solve(iteration, inputs)
+    # Reverse mode of a `scan` drops the custom rules in its body, which a second derivative still
+    # needs. It leaves those in a checkpoint alone, and this one recomputes nothing.
+    keep_all = jax.checkpoint_policies.everything_saveable
+    guarded = jax.checkpoint(_solve, static_argnums=(0,), prevent_cse=False, policy=keep_all)
+    return guarded(iteration, inputs)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(iteration: Iteration, inputs: Inputs) -> Solution:
     outcome = run(iteration, inputs)
     return Solution(outcome, iteration.recipe.bind(inputs.params).aux(outcome.point.x))
 
@@ -77,7 +87,7 @@ def _solve_jvp(
     )
 
 
-solve.defjvp(_solve_jvp, symbolic_zeros=True)
+_solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
 def _inverse_hessian(

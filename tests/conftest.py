@@ -1,3 +1,15 @@
+import gc
+
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def no_leaks():
+    # Each check collects garbage. Freezing what earlier tests left behind keeps that quick.
+    gc.freeze()
+    with jax.checking_leaks():
+        yield
+    gc.unfreeze()

@@ -14,11 +14,7 @@ import jaxnewton as jn
 X, Y = logistic_data(20, 2)
 PENALTIES = np.linspace(0.5, 3, 8)
 
-
-@pytest.fixture(autouse=True)
-def no_leaks():
-    with jax.checking_leaks():
-        yield
+pytestmark = pytest.mark.usefixtures("no_leaks")
 
 
 def ridge(w, penalty):

@@ -90,18 +90,14 @@ def test_options(kind, option, value):
 
 
 @pytest.mark.parametrize("method", ALL_METHODS, ids=name)
-def test_runs_under_the_strictest_settings(method):
+def test_runs_under_the_strictest_settings(method, no_leaks):
     def solve(centre):
         fun = lambda x: jnp.sum(jnp.cosh(x - centre))
         stop = jn.Stop(tol10=1e-12, max_grad=1e9, when=lambda it: it.fun < centre - 9)
         return jn.minimize(fun, jnp.zeros(2, jnp.float32), method=method, stop=stop).x[0]
 
     centres = np.linspace(0.5, 1, 8, dtype=np.float32)
-    with (
-        jax.numpy_rank_promotion("raise"),
-        jax.numpy_dtype_promotion("strict"),
-        jax.checking_leaks(),
-    ):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         values, slopes = jax.jit(jax.vmap(jax.value_and_grad(solve)))(centres)
     assert_allclose(values, centres, rtol=1e-5)
     assert_allclose(slopes, 1, rtol=1e-4)
