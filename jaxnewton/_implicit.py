@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
@@ -24,7 +23,7 @@ from jaxnewton._methods.conjugate import conjugate_gradients, product_budget
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
 from jaxnewton._problem.problem import Problem, Route
 from jaxnewton._status import is_success
-from jaxnewton._tracing.types import like
+from jaxnewton._tracing.types import like, varying_axes
 
 
 class Solution(NamedTuple):
@@ -61,8 +60,11 @@ def _solve_jvp(
         return solution, zeros
 
     success = is_success(point.status)
-    p = [jnp.where(success, leaves[i], lax.stop_gradient(leaves[i])) for i in moving]
-    dp = [_only_if(success, tangent) for tangent in moving.values()]
+    # Inside shard_map, a value that the devices share cannot depend on one device's success.
+    axes = varying_axes(jax.typeof(success))
+    mask = lambda i: success if axes <= varying_axes(jax.typeof(leaves[i])) else jnp.bool_(True)
+    p = [jnp.where(mask(i), leaves[i], lax.stop_gradient(leaves[i])) for i in moving]
+    dp = [_only_if(mask(i), tangent) for i, tangent in moving.items()]
 
     def problem_at(p: list[Array]) -> Problem:
         replaced = dict(zip(moving, p, strict=True))
@@ -149,4 +151,4 @@ def _is_moving(tangent: Any) -> bool:
 def _zero_tangent(value: Array) -> Any:
     if jnp.issubdtype(value.dtype, jnp.inexact):
         return jnp.zeros_like(value)
-    return np.zeros(value.shape, jax.dtypes.float0)
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())

@@ -39,7 +39,8 @@ def scale_by_newton() -> optax.GradientTransformationExtraArgs:
     """Turn the updates `g` into the shifted Newton direction, `(H + t D)^-1 g`.
 
     As with Optax's other `scale_by_*`, the result points uphill: follow it with `optax.scale(-1)`
-    and a line search. It is zero where the Hessian is not finite.
+    and a line search that first tries length 1 (for zoom, `initial_guess_strategy="one"`). It is
+    zero where the Hessian is not finite.
 
     >>> import optax, jaxnewton.optax
     >>> fun = lambda x: 2 * jnp.sum((x - 3) ** 2)

@@ -155,7 +155,9 @@ def test_differenced_hessian_from_a_start_near_zero():
 
 
 def black_box(x, how=None):
-    return jax.pure_callback(lambda x: scipy.optimize.rosen(np.asarray(x)), x[0], x, vmap_method=how)
+    return jax.pure_callback(
+        lambda x: scipy.optimize.rosen(np.asarray(x)), x[0], x, vmap_method=how
+    )
 
 
 @jax.custom_vjp
@@ -179,7 +181,9 @@ def test_falls_back_to_differences_with_one_warning():
 
 def test_black_box_from_values_alone():
     assert_allclose(jn.minimize(black_box, START, jac="fd").x, 1, atol=1e-6)
-    results = jax.vmap(lambda x0: jn.minimize(black_box, x0, ("sequential",), jac="fd"))(np.array([START, [0, 0]]))
+    results = jax.vmap(lambda x0: jn.minimize(black_box, x0, ("sequential",), jac="fd"))(
+        np.array([START, [0, 0]])
+    )
     assert np.all(results.success)
     assert_allclose(results.x, 1, atol=1e-6)
 

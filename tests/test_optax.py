@@ -37,7 +37,7 @@ def test_newton_takes_the_steps_of_minimize():
 @pytest.mark.parametrize(
     "search",
     [
-        optax.scale_by_zoom_linesearch(30),
+        optax.scale_by_zoom_linesearch(30, initial_guess_strategy="one"),
         optax.scale_by_backtracking_linesearch(30, store_grad=True),
     ],
 )

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxnewton._drivers import devices
 from jaxnewton._drivers.batch import Batch
-from jaxnewton._drivers.devices import on_each_device
+from jaxnewton._drivers.lockstep import run_lockstep
 from jaxnewton._drivers.pool import run_pool
-from jaxnewton._drivers.single import run_plain, run_single
+from jaxnewton._drivers.single import run_single
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
 
 
@@ -22,7 +23,7 @@ def run(iteration: Iteration, inputs: Inputs) -> Outcome:
 def _driver(iteration: Iteration, structure: Any, batch: Batch) -> Callable[[list[Array]], Outcome]:
     @jax.custom_batching.custom_vmap
     def drive(leaves: list[Array]) -> Outcome:
-        return on_each_device(functools.partial(_run_here, iteration, structure), batch, leaves)
+        return _run_on_devices(iteration, structure, batch, leaves)
 
     @drive.def_vmap
     def _(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[Outcome, Any]:
@@ -32,24 +33,35 @@ def _driver(iteration: Iteration, structure: Any, batch: Batch) -> Callable[[lis
     return drive
 
 
-def _run_here(iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]) -> Outcome:
-    outcome = lax.platform_dependent(
+def _run_on_devices(
+    iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]
+) -> Outcome:
+    def certified(driver: Callable[..., Outcome], batch: Batch, leaves: list[Array]) -> Outcome:
+        certify = lambda leaves, outcome: iteration.certify(structure.unflatten(leaves), outcome)
+        outcome = driver(iteration, batch, structure, leaves)
+        return batch.vmap(certify, mapped_arguments=1)(leaves, outcome)
+
+    objective, mesh = iteration.recipe.objective, devices.open_mesh(leaves)
+    if mesh is None and not objective.varying_axes:
+        return certified(_run_by_platform, batch, leaves)
+    if mesh and any(splits := devices.share_out(mesh, objective.fun.jaxpr, batch, leaves)):
+        run = functools.partial(certified, _run_by_platform)
+        return devices.on_each_device(run, mesh, splits, batch, leaves)
+    # Only the loop as it is written can be partitioned, or checked by `shard_map`.
+    return certified(run_lockstep, batch, leaves)
+
+
+def _run_by_platform(
+    iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]
+) -> Outcome:
+    return lax.platform_dependent(
         leaves,
         cpu=functools.partial(run_on_cpu, iteration, batch, structure),
         default=functools.partial(run_lockstep, iteration, batch, structure),
     )
-    certify = lambda leaves, outcome: iteration.certify(structure.unflatten(leaves), outcome)
-    return batch.vmap(certify, mapped_arguments=1)(leaves, outcome)
 
 
 def run_on_cpu(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]) -> Outcome:
     if not batch.shape:
         return run_single(iteration, structure.unflatten(leaves))
     return (run_pool if batch.size else run_lockstep)(iteration, batch, structure, leaves)
-
-
-def run_lockstep(
-    iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]
-) -> Outcome:
-    """All members take every pass together, which suits an accelerator's thousands of threads."""
-    return batch.vmap(lambda leaves: run_plain(iteration, structure.unflatten(leaves)))(leaves)

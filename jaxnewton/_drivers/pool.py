@@ -16,7 +16,6 @@ from jaxnewton._drivers.batch import Batch
 from jaxnewton._drivers.fused import FusedPass, trace_pass
 from jaxnewton._drivers.single import run_single
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
-from jaxnewton._tracing.types import vary
 from jaxnewton._tracing.walk import largest_array, primitives
 
 # More lanes gain little, and each one idles while the last member runs.
@@ -80,7 +79,7 @@ def run_pool(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Ar
     pool = lax.while_loop(
         lambda pool: (pool.next_member < batch.size) | ~jnp.all(pool.vacant),
         refill_and_advance,
-        vary(empty, iteration.recipe.objective.varying_axes),
+        empty,
     )
     return batch.unflatten(pool.outcomes)
 

@@ -21,8 +21,6 @@ def run_single(iteration: Iteration, inputs: Inputs) -> Outcome:
     # A fused kernel's set-up, paid on each call, would outweigh the whole of a tiny solve.
     if fits_one_kernel(trace_pass(iteration, inputs)):
         return as_one_kernel(functools.partial(run_plain, iteration), inputs)
-    if iteration.recipe.objective.varying_axes:
-        return run_plain(iteration, inputs)
     fused, leaves = FusedPass(iteration, inputs), jax.tree.leaves(inputs)
     packed = lax.while_loop(
         lambda packed: iteration.running(fused.state(packed)),

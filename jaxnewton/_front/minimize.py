@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxnewton import _implicit
 from jaxnewton._curvature.choose import curvature_for
 from jaxnewton._curvature.dense import Dense
+from jaxnewton._drivers.devices import open_mesh
 from jaxnewton._front import prepare
 from jaxnewton._front.result import Result
 from jaxnewton._methods.base import Method, Point
@@ -113,6 +114,13 @@ def minimize(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _compiled(iteration: Iteration, inputs: Inputs) -> Result:
+    # Without `jax.set_mesh`, new arrays would have no mesh, and JAX would not mix them with these.
+    mesh = open_mesh(jax.tree.leaves(inputs)) or jax.sharding.get_abstract_mesh()
+    with jax.sharding.use_abstract_mesh(mesh):
+        return _solve(iteration, inputs)
+
+
+def _solve(iteration: Iteration, inputs: Inputs) -> Result:
     recipe = iteration.recipe
     layout = recipe.objective.layout
     x0 = vary(layout.flatten(inputs.x0), recipe.objective.varying_axes)

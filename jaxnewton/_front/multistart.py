@@ -52,7 +52,16 @@ def multistart(
     finite = jnp.isfinite(results.fun)
     eligible = jnp.where(jnp.any(results.success), results.success, finite)
     index = jnp.argmin(jnp.where(eligible, results.fun, jnp.inf))
-    return jax.tree.map(lambda leaf: leaf[index], results), results
+    return jax.tree.map(lambda leaf: _row(leaf, index), results), results
+
+
+def _row(leaf: jax.Array, index: Any) -> jax.Array:
+    sharding = jax.typeof(leaf).sharding
+    if not any(sharding.spec):
+        return leaf[index]
+    # On an Explicit mesh, JAX asks where a row of a split array is to go.
+    whole = getattr(leaf, "sharding", sharding).update(spec=jax.sharding.PartitionSpec())
+    return jax.sharding.reshard(leaf, whole)[index]
 
 
 def _stacked(starts: Any) -> Any:
@@ -75,7 +84,7 @@ def _with_progress(solve: Callable[[Any], Result], starts: Any, count: int) -> R
         for first in range(0, count, size):
             # The last chunk repeats a start, so that it keeps the compiled shape.
             rows = np.minimum(np.arange(first, first + size), count - 1)
-            chunk = jax.tree.map(lambda leaf, rows=rows: leaf[rows], starts)
+            chunk = jax.tree.map(lambda leaf, rows=rows: _row(leaf, rows), starts)
             chunks.append(jax.block_until_ready(solve(chunk)))
             bar.update(min(size, count - first))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *chunks)

@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxnewton._fusion import marks
 from jaxnewton._fusion.scalars import ELEMENTWISE
+from jaxnewton._tracing.walk import bind
 
 
 class Laned(NamedTuple):
@@ -32,20 +33,13 @@ def lanes_last(value: Laned, lanes: int, shape: tuple[int, ...] | None = None) -
 def evaluate(equation: Any, inputs: list[Laned], lanes: int | None) -> list[Laned]:
     arrays = [value.array for value in inputs]
     if lanes is None or all(value.axis is None for value in inputs):
-        return [Laned(output, None) for output in _bind(equation, *arrays)]
+        return [Laned(output, None) for output in bind(equation, *arrays)]
     outputs = _with_lanes_last(equation, inputs, lanes)
     if outputs is not None:
         return [Laned(output, -1) for output in outputs]
     axis = 0 if equation.primitive.name == "jit" else -1
-    batched = jax.vmap(lambda *a: _bind(equation, *a), [value.axis for value in inputs], axis)
+    batched = jax.vmap(lambda *a: bind(equation, *a), [value.axis for value in inputs], axis)
     return [Laned(output, axis) for output in batched(*arrays)]
-
-
-def _bind(equation: Any, *operands: Any) -> list[Any]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        outputs = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return list(outputs) if primitive.multiple_results else [outputs]
 
 
 def _with_lanes_last(equation: Any, inputs: list[Laned], lanes: int) -> Sequence[Any] | None:
@@ -54,10 +48,10 @@ def _with_lanes_last(equation: Any, inputs: list[Laned], lanes: int) -> Sequence
     if name == "jit" and params["name"] in marks.LANEWISE:
         return jax.tree.leaves(marks.LANEWISE[params["name"]](*operands))
     if name in ("concatenate", "stack"):
-        return _bind(equation, *operands)
+        return bind(equation, *operands)
     shape = getattr(equation.outvars[0].aval, "shape", ()) if equation.outvars else ()
     if name in ELEMENTWISE:
-        return _bind(equation, *(lanes_last(value, lanes, shape) for value in inputs))
+        return bind(equation, *(lanes_last(value, lanes, shape) for value in inputs))
     if name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape))
         return [lax.broadcast_in_dim(next(operands), (*shape, lanes), axes)]

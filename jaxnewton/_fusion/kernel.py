@@ -135,7 +135,9 @@ def _reduce(slots: list[Any], code: list[Any], left: Any, right: Any) -> list[An
     tag, *held = (lax.select(has_right, b, a) for a, b in zip(left, right, strict=True))
     values = {source: value for (source, _), value in zip(slots, held, strict=True)}
     for target, function, operands in code:
-        values[target] = function(*(constant if i is None else values[i] for i, constant in operands))
+        values[target] = function(
+            *(constant if i is None else values[i] for i, constant in operands)
+        )
     is_input = lax.eq(tag, _INPUTS)
     return [
         lax.select(is_input, _OUTPUTS, tag),

@@ -117,7 +117,7 @@ class Machine:
         name, params = equation.primitive.name, equation.params
         label = params["name"] if name == "jit" else None
         avals = [variable.aval for variable in equation.outvars]
-        if label == marks.ONCE:
+        if label == marks.ONCE or name == "reshard":  # No array is split here.
             return inputs
         if label in marks.LANEWISE and self._is_small_throughout(params["jaxpr"]):
             return self.run(params["jaxpr"], inputs, dissolve=True)

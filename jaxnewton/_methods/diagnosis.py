@@ -30,6 +30,8 @@ STEADY = 0.1
 _FADING = 0.6
 # A step counts as not shrinking from this share of the one before.
 _NOT_SHRINKING = 0.9
+# x has grown if by this share of the step planned. Less is creeping along the edge of a domain.
+_REAL_GROWTH = 1e-3
 # Iterations in a row that establish a dead end, and a runaway.
 _DEAD_END_AFTER = 3
 _RUNAWAY_AFTER = 4
@@ -152,7 +154,7 @@ def diagnose(task: Task, point: Point, trend: Trend, evidence: Evidence) -> Diag
     norm, step_norm = jnp.max(jnp.abs(x)), jnp.max(jnp.abs(step))
     escaping = (
         jnp.any(evidence.pivots < _FADING * before)
-        & (norm > trend.norm)
+        & (norm > trend.norm + _REAL_GROWTH * trend.step_norm)
         & (step_norm >= _NOT_SHRINKING * trend.step_norm)
         & ~short
     )

@@ -117,7 +117,12 @@ class QuasiNewton(Method):
 
     def _move(self, task: Task, state: State, point: Point) -> State:
         s, y = point.x - state.point.x, point.jac - state.point.jac
-        inverse = self.updated(state.inverse, s, y)
+        inverse = state.inverse
+        if self.step_length is None:
+            # Updates soon mend an identity that is too large, but not one that is too small.
+            scale = jnp.sum(s * y) / jnp.sum(y * y)
+            inverse *= jnp.where(state.fresh & (scale > 1), scale, 1)
+        inverse = self.updated(inverse, s, y)
         usable = all_finite(inverse)
         if self.step_length is None:
             usable &= jnp.sum(s * y) > 0

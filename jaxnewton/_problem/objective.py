@@ -12,6 +12,7 @@ from jax import Array
 from jaxnewton._problem.layout import Layout, as_arrays
 from jaxnewton._tracing.lift import Program, is_numeric_array, lift
 from jaxnewton._tracing.types import vary, varying_axes
+from jaxnewton._tracing.walk import primitives
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -76,8 +77,14 @@ def trace_objective(
     axes = frozenset().union(*(varying_axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(x0)))
     program, params = lift(flat_fun, _example(layout, axes), args)
     # Inside shard_map, a device with an objective of its own needs an x of its own.
-    if not (own := varying_axes(program.jaxpr.outvars[0].aval)) <= axes:
-        program, params = lift(flat_fun, _example(layout, axes | own), args)
+    if axes := axes | varying_axes(program.jaxpr.outvars[0].aval):
+        own = jax.tree.map(lambda a: vary(a, axes) if isinstance(a, jax.Array) else a, args)
+        program, params = lift(flat_fun, _example(layout, axes), own)
+    if primitives(program.jaxpr) & {"psum", "shard_map"} == {"psum"}:
+        raise ValueError(
+            "fun sums over a mapped axis, and JAX gives that sum the right gradient only inside "
+            "jax.shard_map with check_vma=True. Use that."
+        )
     eps = max(float(jnp.finfo(dtype).eps) for dtype in (*layout.dtypes, seen["dtype"]))
     return Objective(layout, eps, program), Params(params), seen["aux"]
 

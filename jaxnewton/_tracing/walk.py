@@ -1,4 +1,4 @@
-"""Questions about a jaxpr, nested programs included."""
+"""Reading a jaxpr, nested programs included."""
 
 import math
 from collections.abc import Iterator
@@ -25,3 +25,11 @@ def size(variable: Any) -> int:
 def largest_array(jaxpr: Any) -> int:
     """The element count of the largest array that the program computes."""
     return max((size(v) for equation in equations(jaxpr) for v in equation.outvars), default=1)
+
+
+def bind(equation: Any, *operands: Any) -> list[Any]:
+    """Apply an equation to new operands."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(outputs) if primitive.multiple_results else [outputs]
