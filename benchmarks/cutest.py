@@ -85,7 +85,8 @@ def run_all(problem: CutestProblem, solvers: list[str], perturbed: int) -> dict[
 def report(runs: dict[str, dict[str, list[Run]]], solvers: list[str]) -> None:
     total = sum(len(by_solver[solvers[0]]) - 1 for by_solver in runs.values())
     print(
-        f"| Solver | Solved of {len(runs)} | Median iterations | False successes | Perturbed: solved of {total} | False successes |"
+        f"| Solver | Solved of {len(runs)} | Median iterations | False successes | "
+        f"Perturbed: solved of {total} | False successes |"
     )
     print("| --- " * 6 + "|")
     for name in solvers:

@@ -29,7 +29,7 @@ def is_solved(value: float, best: float) -> bool:
 
 
 def is_minimum(x: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> bool:
-    """An independent check, by eigenvalues: no clear negative curvature and no clear Newton step."""
+    """An independent check, by eigenvalues: no clear negative curvature or Newton step."""
     if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
         return False
     diagonal = np.abs(np.diag(hessian))

@@ -1,7 +1,7 @@
 """Derivatives of a solution, by the implicit function theorem.
 
 At a minimum `g(x, p) = 0`, so `dx = -H^-1 (dg/dp) dp`. The rule calls the solve again and is linear
-in `dp`, so JAX derives reverse mode and every higher order from it. The loop is never differentiated.
+in `dp`, so JAX derives reverse mode and higher orders from it. The loop is never differentiated.
 
 A failed solve has derivative zero. Selects, not products, make it so: a NaN in one member's data
 then never reaches the gradient of a parameter that the batch shares.
@@ -52,7 +52,7 @@ def _solve_jvp(
 ) -> tuple[Solution, Solution]:
     (inputs,) = primals
     solution = solve(iteration, inputs)
-    point, matrix, _ = solution.outcome
+    point = solution.outcome.point
     zeros = jax.tree.map(_zero_tangent, solution)
     leaves, structure = jax.tree.flatten(inputs.params)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0].params)) if _is_moving(t)}
@@ -68,7 +68,7 @@ def _solve_jvp(
 
     def problem_at(p: list[Array]) -> Problem:
         replaced = dict(zip(moving, p, strict=True))
-        params = structure.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves))
+        params = jax.tree.unflatten(structure, [replaced.get(i, a) for i, a in enumerate(leaves)])
         return iteration.recipe.bind(params, inputs.typical)
 
     def describe(p: list[Array], x: Array) -> tuple[Array, Array, Array | None, list[Array]]:
@@ -98,6 +98,7 @@ def _inverse_hessian(
     x, jac = outcome.point.x, outcome.point.jac
     if iteration.method.stores_matrix:
         hess = outcome.matrix if iteration.method.forms_hessian else problem.hessian(x, jac)
+        assert hess is not None
         return functools.partial(curvature_for(iteration.recipe).solve, hess)
     product = problem.hessian_product(x, problem.gradient(x))
     rtol = iteration.recipe.hessian_error**0.75

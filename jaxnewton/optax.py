@@ -156,7 +156,7 @@ def _keywords_for(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[s
 
 
 def _plan(method: Newton, task: Task, memory: Memory, x: Array, jac: Array, fun: Any = 0) -> State:
-    """The method's state with its next step planned; with no step if the derivatives are not finite."""
+    """The state with its next step planned; with no step if the derivatives are not finite."""
     state = method.init(task, x)
     hess = task.problem.hessian(x, task.problem.gradient(x))
     point, search = update(state.point, fun=fun, jac=jac), update(state.search, ready=False)

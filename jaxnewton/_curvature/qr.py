@@ -8,7 +8,8 @@ from jax.scipy import linalg
 
 
 def by_lapack(a: Array, b: Array) -> tuple[Array, Array]:
-    q, r, order = linalg.qr(a, pivoting=True)
+    factors: Any = linalg.qr(a, pivoting=True)
+    q, r, order = factors
     permuted = linalg.solve_triangular(r, jnp.sum(q * b[:, None], axis=0))
     return permuted[jnp.argsort(order)], jnp.abs(jnp.diagonal(r))
 

@@ -77,7 +77,7 @@ def on_each_device(
         out_specs=spec((True,) * len(shape)),
         check_vma=False,
     )(*leaves)
-    return jax.tree.structure(outcome).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(outcome), outputs)
 
 
 def _count(mesh: Any, axes: MeshAxes) -> int:

@@ -15,7 +15,7 @@ from jaxnewton._methods.iteration import Inputs, Iteration, LoopState, traced_st
 def trace_pass(iteration: Iteration, example: Inputs) -> Any:
     """The jaxpr of one pass, from the leaves of the inputs and of the state to the next state."""
     state = jax.make_jaxpr(iteration.init, return_shape=True)(example)
-    blank = jax.tree.structure(state[1]).unflatten(state[0].out_avals)
+    blank = jax.tree.unflatten(jax.tree.structure(state[1]), state[0].out_avals)
     return traced_step.trace(iteration, example, blank).jaxpr
 
 
@@ -28,7 +28,7 @@ class FusedPass:
         self.lanes = lanes
         self.axes = axes or [None] * len(jax.tree.leaves(example))
         self.init_program, blank = jax.make_jaxpr(iteration.init, return_shape=True)(example)
-        self.structure = jax.tree.structure(blank)
+        self.structure: Any = jax.tree.structure(blank)
         self.program = trace_pass(iteration, example)
         n = iteration.recipe.objective.layout.n
         self.limit = n * (n + 2) if n <= MAX_DISSOLVED_N else 1
@@ -36,7 +36,10 @@ class FusedPass:
         self.avals = list(self.program.out_avals)
         self.hessian: StoredHessian | None = None
         if iteration.method.forms_hessian and self.limit > 1 and iteration.recipe.mark is None:
-            position = iteration.outcome(self.structure.unflatten(range(len(self.avals)))).matrix
+            numbered = jax.tree.unflatten(self.structure, range(len(self.avals)))
+            position: Any = iteration.outcome(
+                self.structure.unflatten(range(len(self.avals)))
+            ).matrix
             self.hessian = StoredHessian(iteration, example, position, self.limit)
             self.avals[position] = self.hessian.aval
 

@@ -26,7 +26,7 @@ def run_lockstep(
 
         def step(state: LoopState) -> LoopState:
             before, layout = jax.tree.flatten(state)
-            return layout.unflatten(_without_branches(program, [*leaves, *before]))
+            return jax.tree.unflatten(layout, _without_branches(program, [*leaves, *before]))
 
         return iteration.outcome(lax.while_loop(iteration.running, step, iteration.init(inputs)))
 

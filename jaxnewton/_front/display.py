@@ -37,7 +37,8 @@ def as_html(result: Any) -> str | None:
         f'<tr><th>{html.escape(name)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
         for name, text in rows
     )
-    return f'<table><tr><th colspan="2" style="text-align:left">{html.escape(title)}</th></tr>{cells}</table>'
+    heading = f'<tr><th colspan="2" style="text-align:left">{html.escape(title)}</th></tr>'
+    return f"<table>{heading}{cells}</table>"
 
 
 def _is_readable(result: Any) -> bool:

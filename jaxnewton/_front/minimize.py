@@ -76,7 +76,7 @@ def minimize(
         stop: Other stopping rules.
         history: Record every iterate in the result.
         verbose: Print a line for every iterate.
-        callback: Called on the host with every iterate, the start included. See `Stop` for its fields.
+        callback: Called on the host with every iterate, from the start on. `Stop` lists the fields.
 
     >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     >>> res = jn.minimize(rosenbrock, [-1.2, 1.0])

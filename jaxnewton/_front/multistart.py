@@ -105,8 +105,8 @@ def distinct_minima(results: Result, tol: float | None = None) -> Minima:
     """Group the successful solves of a batch by the minimum that they reached. Not under `jit`.
 
     Two solves agree if every parameter is within `tol * (|x| + s)`. There `s` is 1, or the
-    parameter's standard error `sqrt(hess_inv[i, i])` if that is smaller. By default `tol` is 1e-6 in
-    float64 and 1e-3 in float32. Raise it for solves with a loose stopping rule.
+    parameter's standard error `sqrt(hess_inv[i, i])` if that is smaller. By default `tol` is 1e-6
+    in float64 and 1e-3 in float32. Raise it for solves with a loose stopping rule.
 
     Returns an object with an entry for each minimum, lowest first, in `x` (like `x0`, with one more
     axis in front), `fun` and `counts` (the starts that led there). `labels`, shaped like the batch,
@@ -141,7 +141,8 @@ def distinct_minima(results: Result, tol: float | None = None) -> Minima:
         scale = np.fmin(1, np.sqrt(np.abs(variances))).reshape(x.shape)
     radius = (default if tol is None else _checks.real("tol", tol)) * (np.abs(x) + scale)
 
-    labels, lowest = np.full(size, -1), []
+    labels = np.full(size, -1)
+    lowest: list[int] = []
     waiting = np.flatnonzero(np.asarray(results.success))
     waiting = waiting[np.argsort(fun[waiting], kind="stable")]
     while waiting.size:

@@ -49,7 +49,7 @@ def newt(
     """Minimise `func(theta, *args, **kwargs)` by Newton's method, with R's names and manners.
 
     Autodiff supplies `grad` and `hess` if both are missing. With `grad` alone, the Hessian is that
-    of `Hfd` with step `eps`. In float32 the default `tol` and `eps` give way to those of `minimize`.
+    of `Hfd` with step `eps`. In float32 the default `tol` and `eps` become those of `minimize`.
 
     Returns `f`, `theta`, `iter`, `g`, `Hi` (the inverse Hessian, NaN unless positive definite) and
     `status`. Called eagerly, it raises `ValueError` if anything is not finite at the start, and

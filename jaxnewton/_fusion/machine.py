@@ -22,7 +22,7 @@ _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64
 
 @dataclasses.dataclass(eq=False)
 class Value:
-    """One variable of the program, as an array or as scalar nodes. The other form comes on demand."""
+    """A variable of the program, as an array or as nodes. The other form comes on demand."""
 
     aval: Any
     laned: Laned | None = None
@@ -54,10 +54,9 @@ class Machine:
         last_use.update((v, None) for v in jaxpr.outvars if not isinstance(v, Literal))
 
         def read(variable: Any) -> Value:
+            aval = variable.aval
             if isinstance(variable, Literal):
-                return Value(
-                    variable.aval, Laned(np.asarray(variable.val, variable.aval.dtype), None)
-                )
+                return Value(aval, Laned(np.asarray(variable.val, aval.dtype), None))
             return frame[variable]
 
         self._frames.append(frame)
@@ -206,7 +205,7 @@ class Machine:
         return self.unpack(lax.switch(which, branches, *packed), [v.aval for v in equation.outvars])
 
     def pack(self, values: Sequence[Value]) -> tuple[dict[str, Any], list[Any]]:
-        """Values as few arrays, to cross a loop or a branch: one per dtype for all the small ones."""
+        """Values as few arrays, to cross a loop or a branch: the small ones share one per dtype."""
         groups: dict[str, list[Node]] = {}
         for value in values:
             if self.is_small(value.aval):

@@ -42,4 +42,4 @@ def as_one_kernel(function: Callable[[Any], T], operand: Any) -> T:
     call = jax.jit(lambda operand: lax.optimization_barrier((function(operand), operand)))
     (first, *others), structure = jax.tree.flatten(call(operand))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return structure.unflatten(lax.optimization_barrier([first, *others]))[0]
+    return jax.tree.unflatten(structure, lax.optimization_barrier([first, *others]))[0]

@@ -138,7 +138,8 @@ def _broadcast(a: np.ndarray, shape: tuple[int, ...], axes: Sequence[int]) -> np
 
 def _slice(a: np.ndarray, params: dict[str, Any]) -> np.ndarray:
     strides = params["strides"] or (1,) * a.ndim
-    return a[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+    window: Any = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
+    return a[window]
 
 
 def _pad(a: np.ndarray, filler: np.ndarray, shape: tuple[int, ...], config: Any) -> np.ndarray:
@@ -150,7 +151,7 @@ def _pad(a: np.ndarray, filler: np.ndarray, shape: tuple[int, ...], config: Any)
     return padded
 
 
-def _window(starts: Sequence[np.ndarray], sizes: Sequence[int]) -> tuple[slice, ...]:
+def _window(starts: Sequence[Any], sizes: Sequence[int]) -> tuple[slice, ...]:
     return tuple(slice(s[()].value, s[()].value + n) for s, n in zip(starts, sizes, strict=True))
 
 

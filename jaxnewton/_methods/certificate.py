@@ -17,9 +17,9 @@ from jaxnewton._tracing.types import like, update
 
 
 def check_curvature(task: Task, point: Point, scale: Array) -> Point:
-    """Withdraw a success if a search from a pseudo-random vector meets curvature that is not positive.
+    """Withdraw a success if a search from a pseudo-random vector meets a flat or a downward bend.
 
-    `scale` estimates the diagonal of the inverse Hessian, and keeps units from deciding the outcome.
+    `scale` estimates the diagonal of the inverse Hessian, and keeps units out of the verdict.
     """
     claimed, zero = is_success(point.status), zero_curvature(task)
     check = conjugate_gradients(

@@ -89,7 +89,7 @@ def relative_lowest(cg: Conjugate) -> Array:
 
 
 def product_budget(n: int) -> int:
-    """Exact arithmetic needs n products; with rounding, ill-conditioning takes several times that."""
+    """Exact arithmetic needs n products, and an ill-conditioned solve several times that."""
     return 10 * n + 20
 
 

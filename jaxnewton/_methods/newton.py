@@ -21,7 +21,7 @@ from jaxnewton._methods.shift import (
 from jaxnewton._status import Status
 from jaxnewton._tracing.types import select, update
 
-# Near a saddle the step shrinks and the negative curvature does not. This ratio of the two marks one.
+# Near a saddle the step shrinks and the negative curvature does not. This ratio marks one.
 _SADDLE_RATIO = 1e3
 # While the iterates idle, the shift shrinks this much an iteration, to show if any is needed.
 _IDLE_SHIFT_FACTOR = 256

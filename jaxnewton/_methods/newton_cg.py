@@ -37,7 +37,7 @@ class NewtonCG(HalvingMethod):
     """Newton's method without the matrix, in memory linear in n.
 
     Conjugate gradients solve `H d = -g` to a relative residual of `min(0.5, sqrt(|g| / |g0|))`, and
-    stop at negative curvature (Nocedal and Wright, algorithm 7.1). The step is halved as in `Newton`.
+    stop at negative curvature (Nocedal and Wright, algorithm 7.1). Halving is as in `Newton`.
     Before it reports success, a second run from a pseudo-random vector looks for negative or zero
     curvature. `hess` and `hess_inv` are `None`, and `nhev` counts Hessian-vector products.
 

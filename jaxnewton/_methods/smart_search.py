@@ -38,7 +38,7 @@ class Memory(NamedTuple):
 class SmartSearch(DescentMethod):
     """Newton with TMB's adaptive penalty in place of step halving.
 
-    The step solves `(H + t I) d = -g` with `t = 1/u - 1`. Each iteration raises `u`, which starts at
+    The step solves `(H + t I) d = -g` with `t = 1/u - 1`. Each iteration raises `u`, from a first
     `ustep`, to `u0 + (1 - u0) * u**power`. While the factorisation fails, or the objective is not
     finite or rises, `u` falls by the mirror image of that map. Once the gradient is small, `u`
     goes straight to 1, because only an unshifted factorisation can certify a minimum.
@@ -88,7 +88,8 @@ class SmartSearch(DescentMethod):
             diagnosis, with_plan(state, diagnosis, solved.evidence.step, penalty)
         )
         first = update(
-            first, memory=Memory(u, raised=False, diagnosed=False, spectrum=solved.spectrum)
+            first,
+            memory=memory._replace(u=u, raised=False, diagnosed=False, spectrum=solved.spectrum),
         )
         # After a rejected trial the iterate is the same, and only the step is new.
         again = first._replace(point=point, trend=state.trend)

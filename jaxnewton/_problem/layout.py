@@ -60,7 +60,7 @@ def as_arrays(tree: Any, name: str, join_lists: bool = True) -> tuple[Any, Layou
     layout = Layout(structure, tuple(a.shape for a in arrays), tuple(a.dtype for a in arrays))
     if layout.n == 0:
         raise ValueError(f"{name} is empty. Give at least one number to optimise.")
-    return structure.unflatten(arrays), layout
+    return jax.tree.unflatten(structure, arrays), layout
 
 
 def _as_array(leaf: Any, dtype: np.dtype) -> Any:

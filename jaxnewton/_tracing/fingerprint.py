@@ -82,7 +82,7 @@ class Fingerprint:
             hash(value)
         except TypeError:
             return ByIdentity(value)
-        return type(value), value
+        return id(type(value)), value
 
 
 def _parts(value: Any) -> tuple[Any, ...] | None:

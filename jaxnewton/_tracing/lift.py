@@ -43,7 +43,7 @@ def lift(
         def explicit(traced: list[Any], inputs: Any) -> list[Any]:
             replaced = dict(zip(positions, traced, strict=True))
             merged = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
-            return function(inputs, structure.unflatten(merged))
+            return function(inputs, jax.tree.unflatten(structure, merged))
 
         traced = [leaves[i] for i in positions]
         closed = jax.make_jaxpr(explicit)(traced, example)

@@ -1,6 +1,6 @@
 """Move a program, traced outside a `jax.shard_map`, to the inside of one.
 
-A jaxpr records the mesh that it was traced under, and JAX refuses to run it under another. A program
+A jaxpr records the mesh it was traced under, and JAX refuses to run it under another. A program
 in which no array is split means the same under any mesh, so only that record needs to change.
 """
 
