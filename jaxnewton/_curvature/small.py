@@ -18,8 +18,8 @@ from jaxnewton._fusion.marks import lanewise
 
 T = TypeVar("T")
 
-# Above this size LAPACK is faster, for one matrix and for a batch.
-MAX_SMALL = 24
+# Above this size LAPACK is faster.
+MAX_SMALL = 40
 # Up to this size a loop costs more than its arithmetic.
 _MAX_UNROLLED = 3
 
@@ -54,26 +54,33 @@ def ldl_solve(h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
     columns = jnp.arange(n + len(rhs), dtype=jnp.int32).reshape(-1, *lane_axes)
     augmented = jnp.concatenate([h, jnp.swapaxes(rhs, 0, 1)], axis=1)
 
-    def eliminate(j: Any, done: tuple[Array, Array]) -> tuple[Array, Array]:
+    def reduced_row(j: Any, upper: Array, pivots: Array) -> Array:
         # Row j of U = D L^T, from the rows above it. Those not yet computed are zero.
-        upper, reciprocals = done
-        multipliers = _row(upper, j, axis=1) * reciprocals
+        # XLA computes a quotient once. A product it would fuse below, and then not vectorise.
+        multipliers = _row(upper, j, axis=1) / pivots
         row = _row(augmented, j) + jnp.where(columns == j, _row(shift, j)[None], 0)
-        row = functools.reduce(
-            lambda r, k: r - multipliers[k : k + 1] * upper[k], range(n - 1), row
-        )
-        return _set_row(upper, j, row), _set_row(reciprocals, j, 1 / _row(row, j))
+        return functools.reduce(lambda r, k: r - multipliers[k : k + 1] * upper[k], range(n - 1), row)
 
-    upper, reciprocals = _for_each(n, eliminate, (jnp.zeros_like(augmented), jnp.zeros_like(h[0])))
+    def store(j: Any, upper: Array, pivots: Array, row: Array) -> tuple[Array, Array]:
+        return _set_row(upper, j, row), _set_row(pivots, j, _row(row, j))
+
+    def eliminate(j: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # Each row is stored a turn late. Written as it is computed, it would cost a copy of U.
+        done = store(j, *state)
+        return *done, reduced_row(j + 1, *done)
+
+    first = augmented[0] + jnp.where(columns == 0, shift[:1], 0)
+    start = jnp.zeros_like(augmented), jnp.ones_like(h[0]), first
+    upper, pivots = store(jnp.int32(n - 1), *_for_each(n - 1, eliminate, start))
     rows = columns[:n, None]
 
     def substitute(from_end: Any, y: Array) -> Array:
         j = n - 1 - from_end
-        solved = (_row(y, j) * _row(reciprocals, j)[None])[None]
+        solved = (_row(y, j) / _row(pivots, j)[None])[None]
         reduced = y - _row(upper, j, axis=1)[:, None] * solved
         return jnp.where(rows < j, reduced, jnp.where(rows == j, solved, y))
 
-    return jnp.swapaxes(_for_each(n, substitute, upper[:, n:]), 0, 1), 1 / reciprocals
+    return jnp.swapaxes(_for_each(n, substitute, upper[:, n:]), 0, 1), pivots
 
 
 def _for_each(count: int, body: Callable[[Any, T], T], state: T) -> T:

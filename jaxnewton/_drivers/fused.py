@@ -8,8 +8,11 @@ from jax import Array
 
 from jaxnewton._fusion.arrays import Laned
 from jaxnewton._fusion.machine import Machine, Value
-from jaxnewton._fusion.marks import MAX_DISSOLVED_N
+from jaxnewton._fusion.marks import MAX_DISSOLVED_N, OPAQUE
 from jaxnewton._methods.iteration import Inputs, Iteration, LoopState, traced_step
+
+# Where the objective takes most of the time, dissolving a larger n only slows compilation.
+_MAX_BESIDE_DATA = 4
 
 
 def trace_pass(iteration: Iteration, example: Inputs) -> Any:
@@ -31,7 +34,8 @@ class FusedPass:
         self.structure: Any = jax.tree.structure(blank)
         self.program = trace_pass(iteration, example)
         n = iteration.recipe.objective.layout.n
-        self.limit = n * (n + 2) if n <= MAX_DISSOLVED_N else 1
+        largest = _MAX_BESIDE_DATA if iteration.recipe.mark == OPAQUE else MAX_DISSOLVED_N
+        self.limit = n * (n + 2) if n <= largest else 1
 
         self.avals = list(self.program.out_avals)
         self.hessian: StoredHessian | None = None

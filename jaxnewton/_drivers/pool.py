@@ -24,6 +24,8 @@ _MAX_LANES = 64
 _CACHE_ELEMENTS = 32_768
 # Fewer lanes do not fill a vector register, and members are better solved one after another.
 _MIN_LANES = 8
+# The same goes for a Hessian whose own rows are long enough to vectorise.
+_MAX_POOLED_N = 20
 # A refill costs about one cheap pass, and a lane that has ended idles until the next refill.
 _CHEAP_PASS_ELEMENTS = 512
 _PASSES_PER_REFILL = 4
@@ -48,7 +50,8 @@ def run_pool(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Ar
     program = trace_pass(iteration, example)
     largest = largest_array(program)
     lanes = min(_MAX_LANES, _CACHE_ELEMENTS // largest, batch.size) // _MIN_LANES * _MIN_LANES
-    if not lanes or iteration.watch.rows or primitives(program) & _HOST_CALLS:
+    large = iteration.method.forms_hessian and iteration.recipe.objective.layout.n > _MAX_POOLED_N
+    if large or not lanes or iteration.watch.rows or primitives(program) & _HOST_CALLS:
         members = jnp.arange(batch.size, dtype=jnp.int32)
         return batch.unflatten(lax.map(lambda i: run_single(iteration, inputs_of(i)), members))
 

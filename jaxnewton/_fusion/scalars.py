@@ -114,7 +114,7 @@ def _simplify(name: str, operands: tuple[Node, ...], exact: bool) -> Node | None
         if first.value is not None:
             return operands[1 + int(first.value)]
         return last if all(case is last for case in operands[1:]) else None
-    if name == "sub" and last.value == 0:
+    if (name == "sub" and last.value == 0) or (name == "div" and first.value == 0 and not exact):
         return first
     for a, b in ((first, last), (last, first)):
         if a.value is None:

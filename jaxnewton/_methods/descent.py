@@ -111,7 +111,7 @@ class DescentMethod(Method):
                 lambda: like(state.hess, task.problem.hessian(x, trial.jac)),
                 lambda: state.hess,
             )
-            finite &= all_finite(hess)
+            finite &= jnp.isfinite(jnp.sum(hess))
             point = update(point, nhev=plus_one_if(wanted, point.nhev))
         arrived = update(
             point,
