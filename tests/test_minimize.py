@@ -245,3 +245,12 @@ jax.config.update("jax_num_cpu_devices", 3)  # Raises once a backend has started
 assert jax.device_count() == 3
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_a_tiny_solve_compiles_in_any_surroundings():
+    root = lambda a, unused=0.0: jn.minimize(lambda x, a, _: x**3 / 3 - a * x, 1.0, (a, unused)).x
+    assert_allclose(jax.jit(lambda: root(4.0))(), 2)
+    assert_allclose(jax.jit(root)(9.0, 1.0), 3)
+    assert_allclose(jax.lax.fori_loop(0, 2, lambda _, a: root(a), 81.0), 3)
+    assert_allclose(jax.lax.while_loop(lambda a: a > 2.5, root, 256.0), 2)
+    assert_allclose(jax.jit(lambda a: jax.lax.cond(a > 0, root, jnp.abs, a))(4.0), 2)

@@ -59,7 +59,9 @@ def ldl_solve(h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         # XLA computes a quotient once. A product it would fuse below, and then not vectorise.
         multipliers = _row(upper, j, axis=1) / pivots
         row = _row(augmented, j) + jnp.where(columns == j, _row(shift, j)[None], 0)
-        return functools.reduce(lambda r, k: r - multipliers[k : k + 1] * upper[k], range(n - 1), row)
+        return functools.reduce(
+            lambda r, k: r - multipliers[k : k + 1] * upper[k], range(n - 1), row
+        )
 
     def store(j: Any, upper: Array, pivots: Array, row: Array) -> tuple[Array, Array]:
         return _set_row(upper, j, row), _set_row(pivots, j, _row(row, j))

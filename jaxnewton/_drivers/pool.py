@@ -20,6 +20,9 @@ from jaxnewton._tracing.walk import largest_array, primitives
 
 # More lanes gain little, and each one idles while the last member runs.
 _MAX_LANES = 64
+# Except where a pass is so light that starting its kernels costs as much as running them.
+_LIGHT_PASS_ELEMENTS = 24
+_MAX_LIGHT_LANES = 256
 # The largest array of a pass, over all lanes, should stay in the cache.
 _CACHE_ELEMENTS = 32_768
 # Fewer lanes do not fill a vector register, and members are better solved one after another.
@@ -49,7 +52,9 @@ def run_pool(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Ar
     example = inputs_of(jnp.int32(0))
     program = trace_pass(iteration, example)
     largest = largest_array(program)
-    lanes = min(_MAX_LANES, _CACHE_ELEMENTS // largest, batch.size) // _MIN_LANES * _MIN_LANES
+    light = largest <= _LIGHT_PASS_ELEMENTS and batch.size >= _MIN_LANES * _MAX_LIGHT_LANES
+    most = _MAX_LIGHT_LANES if light else _MAX_LANES
+    lanes = min(most, _CACHE_ELEMENTS // largest, batch.size) // _MIN_LANES * _MIN_LANES
     large = iteration.method.forms_hessian and iteration.recipe.objective.layout.n > _MAX_POOLED_N
     if large or not lanes or iteration.watch.rows or primitives(program) & _HOST_CALLS:
         members = jnp.arange(batch.size, dtype=jnp.int32)

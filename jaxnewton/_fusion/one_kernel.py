@@ -1,27 +1,29 @@
 """Have XLA's CPU backend compile a whole loop on tiny arrays as one function.
 
 Otherwise each fused operation is a call of its own, and the calls cost several times the
-arithmetic. Newer versions of JAX do this unasked. JAX 0.10 judges our loop too large, so there we
-set XLA's "small call" attribute ourselves.
+arithmetic. XLA does this unasked for the smallest loops only, so we set its "small call" attribute.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxnewton._fusion.scalars import DISSOLVABLE
+from jaxnewton._fusion.scalars import BINARY, DISSOLVABLE, REDUCTIONS
 from jaxnewton._tracing.walk import equations, size
 
 T = TypeVar("T")
 
-_NEEDS_ATTRIBUTE = jax.__version_info__ < (0, 11)
 _SUPPORTED = (DISSOLVABLE - {"dot_general"}).union(
     "cond custom_jvp_call dynamic_slice dynamic_update_slice jit optimization_barrier scan".split()
 )
 # From 4,096 elements XLA hands a reduction to a library, which a small call cannot reach.
 _MAX_ELEMENTS = 2048
+# A longer reduction gains too little from being written out to pay for its compilation.
+_MAX_TERMS = 12
 
 
 def fits_one_kernel(program: Any) -> bool:
@@ -34,12 +36,41 @@ def fits_one_kernel(program: Any) -> bool:
 
 
 def as_one_kernel(function: Callable[[Any], T], operand: Any) -> T:
-    if not _NEEDS_ATTRIBUTE:
-        return function(operand)
     from jax.experimental.xla_metadata import set_xla_metadata
 
+    program, shape = jax.make_jaxpr(function, return_shape=True)(operand)
+    program = _with_sums_written_out(program)
+
     # XLA aborts on a small call that ignores an operand. Returning them all makes sure none is.
-    call = jax.jit(lambda operand: lax.optimization_barrier((function(operand), operand)))
-    (first, *others), structure = jax.tree.flatten(call(operand))
+    @jax.jit
+    def call(leaves: list[Any]) -> list[Any]:
+        return lax.optimization_barrier([*jaxpr_as_fun(program)(*leaves), *leaves])
+
+    first, *others = call(jax.tree.leaves(operand))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(structure, lax.optimization_barrier([first, *others]))[0]
+    outputs = lax.optimization_barrier([first, *others])[: len(program.out_avals)]
+    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
+
+
+def _with_sums_written_out(program: Any) -> Any:
+    """The runtime allocates three buffers for each reduction, on every call."""
+
+    def parameter(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(parameter, value))
+        return _with_sums_written_out(value) if isinstance(value, ClosedJaxpr) else value
+
+    def equation(old: Any) -> Any:
+        name, operand = old.primitive.name, old.invars[0].aval if old.invars else None
+        if name in REDUCTIONS and not old.outvars[0].aval.shape and 0 < operand.size <= _MAX_TERMS:
+            (call,) = jax.make_jaxpr(_fold, static_argnums=0)(REDUCTIONS[name], operand).eqns
+            return call.replace(invars=old.invars, outvars=old.outvars)
+        return old.replace(params={key: parameter(value) for key, value in old.params.items()})
+
+    jaxpr = program.jaxpr.replace(eqns=list(map(equation, program.eqns)))
+    return ClosedJaxpr(jaxpr, program.consts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fold(operation: str, array: jax.Array) -> jax.Array:
+    return functools.reduce(BINARY[operation], array.ravel())
