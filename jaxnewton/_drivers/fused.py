@@ -41,9 +41,7 @@ class FusedPass:
         self.hessian: StoredHessian | None = None
         if iteration.method.forms_hessian and self.limit > 1 and iteration.recipe.mark is None:
             numbered = jax.tree.unflatten(self.structure, range(len(self.avals)))
-            position: Any = iteration.outcome(
-                self.structure.unflatten(range(len(self.avals)))
-            ).matrix
+            position: Any = iteration.outcome(numbered).matrix
             self.hessian = StoredHessian(iteration, example, position, self.limit)
             self.avals[position] = self.hessian.aval
 

@@ -61,9 +61,9 @@ def _with_sums_written_out(program: Any) -> Any:
         return _with_sums_written_out(value) if isinstance(value, ClosedJaxpr) else value
 
     def equation(old: Any) -> Any:
-        name, operand = old.primitive.name, old.invars[0].aval if old.invars else None
-        if name in REDUCTIONS and not old.outvars[0].aval.shape and 0 < operand.size <= _MAX_TERMS:
-            (call,) = jax.make_jaxpr(_fold, static_argnums=0)(REDUCTIONS[name], operand).eqns
+        operation = REDUCTIONS.get(old.primitive.name)
+        if operation and not old.outvars[0].aval.shape and 0 < size(old.invars[0]) <= _MAX_TERMS:
+            (call,) = jax.make_jaxpr(_fold, static_argnums=0)(operation, old.invars[0].aval).eqns
             return call.replace(invars=old.invars, outvars=old.outvars)
         return old.replace(params={key: parameter(value) for key, value in old.params.items()})
 

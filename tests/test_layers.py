@@ -1,0 +1,18 @@
+"""Imports go one way, and only to JAX's public modules."""
+
+import re
+from pathlib import Path
+
+import jaxnewton
+
+LAYERS = "_checks _status _tracing _fusion _problem _curvature _methods _drivers _implicit _front"
+RANK = {name: i for i, name in enumerate([*LAYERS.split(), "optax", "plot", "__init__"])}
+PACKAGE = Path(jaxnewton.__file__).parent
+
+
+def test_each_layer_imports_only_those_below():
+    for file in PACKAGE.rglob("*.py"):
+        layer, source = file.relative_to(PACKAGE).parts[0].removesuffix(".py"), file.read_text()
+        imported = re.findall(r"^\s*from jaxnewton(?:\.| import )(\w+)", source, re.MULTILINE)
+        assert [name for name in imported if RANK[name] > RANK[layer]] == [], file
+        assert "jax._src" not in source, file
