@@ -13,3 +13,10 @@ def no_leaks():
     with jax.checking_leaks():
         yield
     gc.unfreeze()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Hundreds of executables would reach the limit on a process's memory mappings."""
+    yield
+    jax.clear_caches()

@@ -36,7 +36,7 @@ def assert_members_match(solve, *batched):
     return results
 
 
-@pytest.mark.parametrize("n", [2, 5, 14, 30])
+@pytest.mark.parametrize("n", [2, 5, 14, 42])
 def test_starts(driver, n):
     starts = np.random.default_rng(n).uniform(-2, 2, (90, n))
     results = assert_members_match(lambda x0: jn.minimize(rosenbrock, x0), starts)
@@ -94,7 +94,7 @@ def test_repr_counts_statuses():
 
 
 @pytest.mark.parametrize("method", ALL_METHODS, ids=name)
-@pytest.mark.parametrize("n", [2, 30])
+@pytest.mark.parametrize("n", [2, 42])
 def test_lowers_for_cuda_without_callbacks(method, n):
     solve = lambda x0: jn.minimize(rosenbrock, x0, method=method).x
     for function, shape in ((solve, (n,)), (jax.vmap(solve), (100, n))):

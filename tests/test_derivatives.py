@@ -71,9 +71,9 @@ def test_every_method_to_second_order(method):
     assert_allclose(both(closing_over), both(closed_form), rtol=1e-6)
 
 
-@pytest.mark.parametrize("n", [2, 26])
+@pytest.mark.parametrize("n", [2, 42])
 def test_every_field_against_finite_differences(n):
-    data = logistic_data(150, n)
+    data = logistic_data(200, n)
 
     @jax.jit
     def fields(penalty):

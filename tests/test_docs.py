@@ -17,7 +17,9 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PUBLIC = {name: getattr(module, name) for module in (jn, jn.optax, jn.plot) for name in module.__all__}
+PUBLIC = {
+    name: getattr(module, name) for module in (jn, jn.optax, jn.plot) for name in module.__all__
+}
 page_name = lambda page: page.name
 
 

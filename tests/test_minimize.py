@@ -229,7 +229,7 @@ def test_a_second_call_does_not_compile():
 def test_unused_outputs_cost_nothing():
     def factorisations(field):
         solve = jax.jit(lambda x0: getattr(jn.minimize(bowl, x0), field))
-        return solve.lower(np.zeros(30)).as_text().count("potrf")
+        return solve.lower(np.zeros(50)).as_text().count("potrf")
 
     assert factorisations("x") < factorisations("hess_inv")
 

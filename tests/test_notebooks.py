@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import nbformat
@@ -27,14 +28,13 @@ def environment():
 
 
 def execute(notebook, folder):
-    manager = AsyncKernelManager(
-        # With no folders to search, the only kernel is the running interpreter.
-        kernel_spec_manager=KernelSpecManager(kernel_dirs=[]),
+    with tempfile.TemporaryDirectory() as sockets:
         # Parallel workers could race for the same TCP ports.
-        transport="ipc" if os.name == "posix" else "tcp",
-    )
-    client = NotebookClient(notebook, km=manager, timeout=300, record_timing=False)
-    return client.execute(cwd=str(folder), env=environment(), cleanup_kc=True)
+        local = {"transport": "ipc", "ip": f"{sockets}/kernel"} if os.name == "posix" else {}
+        # With no folders to search, the only kernel is the running interpreter.
+        manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **local)
+        client = NotebookClient(notebook, km=manager, timeout=300, record_timing=False)
+        return client.execute(cwd=str(folder), env=environment(), cleanup_kc=True)
 
 
 def outputs(notebook):

@@ -91,7 +91,7 @@ class StoredHessian:
         self.full_aval = hessian.aval
         nonzero = np.vectorize(lambda node: node.value != 0)(machine.nodes(hessian))
         self.rows, self.columns = np.nonzero(np.triu(nonzero) | np.eye(len(nonzero), dtype=bool))
-        self.aval = hessian.aval.update(shape=self.rows.shape)
+        self.aval = jax.core.ShapedArray(self.rows.shape, hessian.aval.dtype)
 
     def compress(self, machine: Machine, hessian: Value) -> Value:
         return Value(self.aval, nodes=machine.nodes(hessian)[self.rows, self.columns])

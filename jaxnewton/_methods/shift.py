@@ -56,15 +56,16 @@ def shift_metric(x: Array, gradient: Array, diagonal: Array) -> Array:
 
     Scaling by the Hessian's diagonal alone lets a parameter with little curvature fly off. Scaling
     by the size of x alone ignores the problem. This is the geometric mean of the two. A parameter
-    that enters almost linearly has a curvature that says nothing, and is scaled by its size alone.
+    whose own Newton step would overreach its size is damped more: a linear one, by its size alone.
     """
     size = jnp.abs(x) + 1
     curvature, slope = jnp.abs(diagonal) * size * size, jnp.abs(gradient) * size
-    largest = jnp.max(jnp.maximum(curvature, slope))
+    largest = jnp.max(curvature)
+    largest = jnp.where(largest > 0, largest, jnp.max(slope))
     largest = jnp.where(largest > 0, largest, 1)
     overreach = jnp.where(slope > curvature, slope / curvature, 1)
-    share = jnp.sqrt(jnp.maximum(curvature / largest, _LEAST_CURVATURE)) * overreach
-    return jnp.minimum(share, 1) * (largest / (size * size))
+    share = jnp.maximum(curvature / largest, _LEAST_CURVATURE) * overreach
+    return jnp.sqrt(jnp.minimum(share, 1)) * (largest / (size * size))
 
 
 def first_guess(carried: Array, diagonal: Array, metric: Array) -> Array:
