@@ -5,9 +5,11 @@ python -m benchmarks.cutest [--perturbed N] [--solvers NAME ...] [--profile FILE
 
 import argparse
 import functools
+import multiprocessing
 import warnings
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -57,7 +59,10 @@ def starts(problem: CutestProblem, perturbed: int) -> list[np.ndarray]:
     return [x0, *(x0 + spread * rng.normal(size=x0.shape) for _ in range(perturbed))]
 
 
-def run_all(problem: CutestProblem, solvers: list[str], perturbed: int) -> dict[str, list[Run]]:
+def run_all(solvers: list[str], perturbed: int, title: str) -> dict[str, list[Run]]:
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", RuntimeWarning)
+    problem = load()[title]
     derivatives = jax.jit(
         lambda x: (*jax.value_and_grad(problem.fun)(x), jax.hessian(problem.fun)(x))
     )
@@ -146,16 +151,13 @@ def draw_profile(runs: dict[str, dict[str, list[Run]]], solvers: list[str], path
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--perturbed", type=int, default=3, help="further starts for each problem")
+    parser.add_argument("--perturbed", type=int, default=1, help="further starts for each problem")
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=list(SOLVERS))
     parser.add_argument("--profile", help="draw the performance profile to this file")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", RuntimeWarning)
-    runs = {
-        name: run_all(problem, options.solvers, options.perturbed)
-        for name, problem in load().items()
-    }
+    titles, run = list(load()), functools.partial(run_all, options.solvers, options.perturbed)
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
+        runs = dict(zip(titles, workers.map(run, titles), strict=True))
     report(runs, options.solvers)
     if options.profile:
         draw_profile(runs, options.solvers, options.profile)

@@ -5,6 +5,7 @@ Optimistix BFGS or a textbook Newton method reached from the standard start.
 """
 
 import csv
+import functools
 import importlib
 import importlib.util
 import sys
@@ -54,6 +55,7 @@ def _import_unconstrained() -> Any:
     return importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
 
 
+@functools.cache
 def load() -> dict[str, CutestProblem]:
     module = _import_unconstrained()
     problems = {}

@@ -20,3 +20,11 @@ def release_compiled_code():
     """Hundreds of executables would reach the limit on a process's memory mappings."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def quick_compilation():
+    """For tests of how the parts fit together. The others run fully optimised code."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -13,6 +13,8 @@ from problems import himmelblau, logistic, logistic_data
 
 import jaxnewton as jn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 STARTS = np.random.default_rng(0).uniform(-5, 5, (64, 2))
 COLLECTIVES = re.compile("all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter")
 each_kind = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)

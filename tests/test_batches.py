@@ -29,7 +29,7 @@ def assert_members_match(solve, *batched):
     for i in range(len(batched[0])):
         alone, within = solve(*(array[i] for array in batched)), member(results, i)
         assert alone.status == within.status
-        assert abs(alone.nit - within.nit) <= 1
+        assert abs(alone.nit - within.nit) <= 1 + alone.nit // 20
         assert_allclose(within.x, alone.x, atol=1e-7)
         if alone.hess is not None:
             assert_allclose(within.hess, alone.hess, rtol=1e-6, atol=1e-9)

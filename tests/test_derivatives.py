@@ -14,7 +14,7 @@ import jaxnewton as jn
 X, Y = logistic_data(20, 2)
 PENALTIES = np.linspace(0.5, 3, 8)
 
-pytestmark = pytest.mark.usefixtures("no_leaks")
+pytestmark = pytest.mark.usefixtures("no_leaks", "quick_compilation")
 
 
 def ridge(w, penalty):

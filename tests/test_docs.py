@@ -12,6 +12,8 @@ import pytest
 
 import jaxnewton as jn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]

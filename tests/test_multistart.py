@@ -9,6 +9,8 @@ from problems import himmelblau
 
 import jaxnewton as jn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 STARTS = np.random.default_rng(0).uniform(-5, 5, (203, 2))
 # Himmelblau, Applied Nonlinear Programming (1972).
 MINIMA = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]

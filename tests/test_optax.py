@@ -11,6 +11,8 @@ from problems import rosenbrock
 import jaxnewton as jn
 from jaxnewton.optax import newton, scale_by_newton
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def descend(solver, fun, x0, steps, **extra):
     value_and_grad = optax.value_and_grad_from_state(fun)

@@ -16,6 +16,8 @@ from matplotlib.contour import ContourSet
 import jaxnewton as jn
 from jaxnewton import plot
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 

@@ -10,6 +10,8 @@ from problems import ALL_METHODS, name, rosenbrock, status
 import jaxnewton as jn
 from jaxnewton import Status
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 START = [-1.2, 1.0]
 
 
