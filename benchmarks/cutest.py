@@ -155,6 +155,7 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=list(SOLVERS))
     parser.add_argument("--profile", help="draw the performance profile to this file")
     options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
     titles, run = list(load()), functools.partial(run_all, options.solvers, options.perturbed)
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
         runs = dict(zip(titles, workers.map(run, titles), strict=True))

@@ -27,9 +27,8 @@ def open_mesh(leaves: list[Array]) -> Any:
     """The mesh over which these arrays may be spread, or `None` if they are on one device."""
     meshes = (jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves))
     mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
-    # An array on a mesh of one device can still have a split in its type.
-    typed = any(any(jax.typeof(x).sharding.spec) for x in leaves)
-    return mesh if typed or _count(mesh, (*mesh.auto_axes, *mesh.explicit_axes)) > 1 else None
+    # An Explicit axis shows in an array's type even if it has one device.
+    return mesh if mesh.explicit_axes or _count(mesh, mesh.auto_axes) > 1 else None
 
 
 def share_out(mesh: Any, objective: Any, batch: Batch, leaves: list[Array]) -> list[MeshAxes]:
