@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -14,7 +14,7 @@ import jaxnewton as jn
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-matplotlib.use("Agg")
+plt.switch_backend("Agg")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,6 +37,7 @@ def test_docstring_example(name):
     names = {"jn": jn, "jax": jax, "jnp": jnp, "np": np}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)
+    plt.close("all")
     assert attempted and not failed
 
 
