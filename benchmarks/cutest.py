@@ -125,6 +125,7 @@ def draw_profile(runs: dict[str, dict[str, list[Run]]], solvers: list[str], path
             for r in runs.values()
         ]
     )
+    cost = cost[np.isfinite(cost).any(axis=1)]
     ratios, factors = cost / cost.min(axis=1, keepdims=True), np.geomspace(1, 256, 400)
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
