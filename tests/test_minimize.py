@@ -254,3 +254,23 @@ def test_a_tiny_solve_compiles_in_any_surroundings():
     assert_allclose(jax.lax.fori_loop(0, 2, lambda _, a: root(a), 81.0), 3)
     assert_allclose(jax.lax.while_loop(lambda a: a > 2.5, root, 256.0), 2)
     assert_allclose(jax.jit(lambda a: jax.lax.cond(a > 0, root, jnp.abs, a))(4.0), 2)
+
+
+@pytest.mark.parametrize(
+    "predict",
+    [
+        lambda a, x: a @ x,
+        lambda a, x: x @ a.T,
+        lambda a, x: x[0] * a[:, 0] + a[:, 1:4] @ x[1:4] + x[4:] @ a[:, 4:].T,
+        lambda a, x: a[:, ::2] @ x[::2] + a[:, 1::2] @ x[1::2],
+        lambda a, x: jnp.einsum("ijk,j->ik", a.reshape(10, 4, 6).transpose(0, 2, 1), x).ravel(),
+        lambda a, x: jnp.dot(a.astype(jnp.float32), x),
+    ],
+    ids=["right", "left", "runs", "strided", "middle axis", "mixed precision"],
+)
+def test_hessian_of_a_linear_model_however_it_is_written(predict):
+    design = np.random.default_rng(0).integers(-3, 4, (40, 6)) / 8
+    x = np.linspace(-1, 1, 6)
+    fun = lambda x: jnp.sum(jnp.exp(predict(jnp.asarray(design), x))) + x @ x
+    expected = design.T @ (np.exp(design @ x)[:, None] * design) + 2 * np.eye(6)
+    assert_allclose(jn.minimize(fun, x, maxiter=0).hess, expected, rtol=1e-12)

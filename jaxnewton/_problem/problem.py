@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxnewton._fusion import marks
 from jaxnewton._problem import differences
 from jaxnewton._problem.objective import Objective, Params
+from jaxnewton._problem.unit_vectors import matrix_of
 from jaxnewton._tracing.types import like
 from jaxnewton._tracing.walk import largest_array
 
@@ -162,6 +163,6 @@ class Problem:
     def _on_unit_vectors(self, linear: Callable[[Array], Array], x: Array) -> Array:
         units = like(jnp.broadcast_to(x, (x.size, x.size)), jnp.eye(x.size, dtype=x.dtype))
         group = max(1, _MAX_GROUP_ELEMENTS // largest_array(self.recipe.objective.fun.jaxpr))
-        if group >= x.size:
-            return jax.vmap(linear)(units)
-        return lax.map(linear, units, batch_size=group)
+        if group < x.size:
+            return lax.map(linear, units, batch_size=group)
+        return matrix_of(linear, units) if self.recipe.mark else jax.vmap(linear)(units)
