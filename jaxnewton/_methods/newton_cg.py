@@ -4,7 +4,7 @@ import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxnewton._methods.base import Task, all_finite
 from jaxnewton._methods.conjugate import (
@@ -30,6 +30,15 @@ class Memory(NamedTuple):
     bend: Array
     # The last step was so small that truncation, not convergence, may have made it so.
     closing: Array
+
+
+class Check(NamedTuple):
+    """What the search for negative curvature found, and the direction to take in view of it."""
+
+    direction: Array
+    probing: Array
+    blocked: Array
+    products: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,18 +95,25 @@ class NewtonCG(HalvingMethod):
         # The gradient's Krylov space can miss negative curvature altogether, so look elsewhere too.
         converged = diagnosis.status == int(Status.CONVERGED)
         ending = due & (converged | diagnosis.dead_end)
-        budget = jnp.where(ending, probe_budget(n), 0)
-        check = conjugate_gradients(
-            product, jnp.zeros_like(step) + probe(step), tightest, budget, flat=zero
-        )
-        saddle = relative_lowest(check) < -zero
-        probing = ending & ~saddle & (check.blocked | ~converged)
+        unchecked = Check(step, *(jnp.zeros_like(ending),) * 2, jnp.zeros_like(cg.products))
+
+        def look_elsewhere() -> Check:
+            # Tying the constant to `ending` keeps XLA from slowly reducing it as it compiles.
+            start = jnp.where(ending, probe(step), jnp.zeros_like(step))
+            budget = jnp.where(ending, probe_budget(n), 0)
+            run = conjugate_gradients(product, start, tightest, budget, flat=zero)
+            saddle = relative_lowest(run) < -zero
+            probing = ~saddle & (run.blocked | ~converged)
+            aside = jnp.where(run.blocked | ~(norm > 0), run.direction, step)
+            direction = jnp.where(saddle | probing, sidestep(point, aside), step)
+            return Check(direction, probing, run.blocked, run.products)
+
+        check = lax.cond(ending, look_elsewhere, lambda: unchecked)
+        direction, probing = check.direction, check.probing
         unconfirmed = converged & (check.blocked | (forcing > tightest))
         diagnosis = diagnosis._replace(
             status=first_that_holds((unconfirmed, RUNNING), otherwise=diagnosis.status)
         )
-        aside = jnp.where(check.blocked | ~(norm > 0), check.direction, step)
-        direction = jnp.where(saddle | probing, sidestep(point, aside), step)
 
         closing = diagnosis.step_size <= jnp.maximum(task.tol, task.eps) ** 0.5
         state = with_plan(state, diagnosis, direction, 0, probing=probing)
