@@ -18,8 +18,11 @@ def driver(request, monkeypatch):
     if request.param == "accelerator":
         monkeypatch.setattr(dispatch, "run_on_cpu", dispatch.run_lockstep)
         jax.clear_caches()
+        # An accelerator would not run the CPU compiler's optimised code anyway.
+        jax.config.update("jax_disable_most_optimizations", True)
     yield
     if request.param == "accelerator":
+        jax.config.update("jax_disable_most_optimizations", False)
         jax.clear_caches()
 
 
