@@ -1,9 +1,12 @@
 import gc
+import os
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# The tests are mostly compilation, and their workers already fill the cores.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 
 @pytest.fixture
@@ -24,7 +27,7 @@ def release_compiled_code():
 
 @pytest.fixture(scope="module")
 def quick_compilation():
-    """For tests of how the parts fit together. The others run fully optimised code."""
+    """For tests of how the parts fit together. The numerical core is tested fully optimised."""
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -1,5 +1,6 @@
 """Tests on four CPU devices. JAX fixes their number as it starts, so test_devices.py runs this."""
 
+import functools
 import re
 
 import jax
@@ -37,6 +38,17 @@ def fit(data, penalty=1.0, **options):
     return jn.minimize(fun, jnp.zeros(3), **options)
 
 
+@jax.jit
+@jax.value_and_grad
+def sum_of_fits(penalty, data):
+    return jnp.sum(jax.vmap(lambda d: fit(d, penalty).x)(data))
+
+
+@functools.cache
+def fit_of_all_rows():
+    return fit(logistic_data(400, 3))
+
+
 def assert_same(found, expected):
     assert np.all(found.success)
     assert_allclose(found.x, expected.x, rtol=1e-7)
@@ -56,10 +68,9 @@ def test_each_device_solves_its_own_starts(kind):
 @each_kind
 def test_sharded_data_sets_and_their_gradient_under_set_mesh(kind):
     data = logistic_data(40, 3, (32,))
-    loss = lambda penalty, data: jnp.sum(jax.vmap(lambda d: fit(d, penalty).x)(data))
-    expected = jax.jit(jax.value_and_grad(loss))(1.0, data)
+    expected = sum_of_fits(1.0, data)
     with jax.set_mesh(line(kind)):
-        found = jax.jit(jax.value_and_grad(loss))(1.0, spread(data, line(kind), "d"))
+        found = sum_of_fits(1.0, spread(data, line(kind), "d"))
     assert_allclose(found, expected, rtol=1e-7)
 
 
@@ -77,7 +88,7 @@ def test_rows_spread_over_devices(kind, method):
     with jax.set_mesh(line(kind)):
         found = fit(spread(data, line(kind), "d"), method=method)
     assert found.success
-    assert_allclose(found.x, fit(data).x, rtol=1e-7)
+    assert_allclose(found.x, fit_of_all_rows().x, rtol=1e-7)
 
 
 @each_kind
@@ -119,7 +130,7 @@ def test_an_objective_that_sums_over_devices_inside_shard_map():
         return jn.minimize(fun, jnp.zeros(3))
 
     mapped = jax.shard_map(together, mesh=line(AxisType.Auto), in_specs=P("d"), out_specs=P())
-    assert_same(jax.jit(mapped)(data), fit(data))
+    assert_same(jax.jit(mapped)(data), fit_of_all_rows())
 
 
 @each_kind

@@ -11,6 +11,8 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 
 import jaxnewton as jn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 dense_and_sparse = pytest.mark.parametrize("sparsity", [None, "auto"])
 
 rng = np.random.default_rng(0)

@@ -9,6 +9,8 @@ from problems import GLM_FIT, poisson
 
 import jaxnewton as jn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def rb(theta, k):
     return k * (theta[1] - theta[0] ** 2) ** 2 + (1 - theta[0]) ** 2

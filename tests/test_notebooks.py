@@ -24,7 +24,8 @@ def environment():
     """Imports this checkout, installed or not, and leaves the kernel its inline figures."""
     paths = [str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]
     inherited = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
-    return {**inherited, "PYTHONPATH": os.pathsep.join(paths)}
+    quick = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    return {**inherited, **quick, "PYTHONPATH": os.pathsep.join(paths)}
 
 
 def execute(notebook, folder):

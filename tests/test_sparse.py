@@ -17,6 +17,8 @@ from jaxnewton._curvature.sparse_factor import factoriser_for
 from jaxnewton._problem.sparsity import detect
 from jaxnewton._problem.sparsity.colouring import colour
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 N = 30
 CHAIN = np.eye(N, k=1, dtype=bool)
 DIFFERENCE = np.diff(np.eye(N), axis=0)

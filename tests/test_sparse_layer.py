@@ -27,6 +27,8 @@ from jaxnewton._problem.sparsity import (
 )
 from jaxnewton._problem.sparsity.colouring import colour
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 N = 12
 GROUPS = np.array([0, 0, 1, 1, 1, 2, 3, 3, 4, 4, 5, 5])
 DESIGN = np.eye(N)[:-2] + 2 * np.eye(N, k=2)[:-2]

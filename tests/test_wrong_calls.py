@@ -9,6 +9,8 @@ from problems import ALL_METHODS, name
 
 import jaxnewton as jn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def square(x):
     return jnp.sum(x**2)
