@@ -18,22 +18,18 @@ def driver(request, monkeypatch):
     if request.param == "accelerator":
         monkeypatch.setattr(dispatch, "run_on_cpu", dispatch.run_lockstep)
         jax.clear_caches()
-        # An accelerator would not run the CPU compiler's optimised code anyway.
-        jax.config.update("jax_disable_most_optimizations", True)
     yield
     if request.param == "accelerator":
-        jax.config.update("jax_disable_most_optimizations", False)
         jax.clear_caches()
 
 
 def assert_members_match(solve, *batched):
-    results = jax.device_get(jax.vmap(solve)(*batched))
+    results = jax.vmap(solve)(*batched)
     solve = jax.jit(solve)
     for i in range(len(batched[0])):
-        alone, within = jax.device_get(solve(*(array[i] for array in batched))), member(results, i)
+        alone, within = solve(*(array[i] for array in batched)), member(results, i)
         assert alone.status == within.status
-        # A long path through a nonconvex region amplifies differences in rounding.
-        assert abs(alone.nit - within.nit) <= 1 + alone.nit // 8
+        assert abs(alone.nit - within.nit) <= 1 + alone.nit // 20
         assert_allclose(within.x, alone.x, atol=1e-7)
         if alone.hess is not None:
             assert_allclose(within.hess, alone.hess, rtol=1e-6, atol=1e-9)
