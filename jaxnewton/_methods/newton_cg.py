@@ -95,7 +95,8 @@ class NewtonCG(HalvingMethod):
         # The gradient's Krylov space can miss negative curvature altogether, so look elsewhere too.
         converged = diagnosis.status == int(Status.CONVERGED)
         ending = due & (converged | diagnosis.dead_end)
-        unchecked = Check(step, *(jnp.zeros_like(ending),) * 2, jnp.zeros_like(cg.products))
+        no = jnp.zeros_like(ending)
+        unchecked = Check(step, probing=no, blocked=no, products=jnp.zeros_like(cg.products))
 
         def look_elsewhere() -> Check:
             # Tying the constant to `ending` keeps XLA from slowly reducing it as it compiles.
