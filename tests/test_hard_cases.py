@@ -221,3 +221,25 @@ def test_float32_logistic_fits():
     for i in range(20):
         expected = sm.Logit(labels[i], features[i].astype(float)).fit(disp=0).params
         assert_allclose((np.asarray(results.x[i]) - expected) * [1, 3, 10, 30], 0, atol=1e-5)
+
+
+@jax.custom_jvp
+def log_cos(x):
+    return jnp.log(jnp.cos(x))
+
+
+log_cos.defjvps(lambda dx, _, x: -jnp.tan(x) * dx)
+
+
+@pytest.mark.parametrize(
+    ("fun", "expected"),
+    [
+        (lambda x: (jnp.tanh(x) - 0.5) ** 2, np.arctanh(0.5)),
+        (lambda x: -log_cos(x) - x, np.pi / 4),
+    ],
+    ids=["tanh", "custom rule"],
+)
+def test_derivatives_that_use_other_primitives_than_the_objective(fun, expected):
+    for result in alone_and_in_a_batch(fun, 0.2):
+        assert result.success
+        assert_allclose(result.x, expected, rtol=1e-8)

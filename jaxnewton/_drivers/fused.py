@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxnewton._fusion.arrays import Laned
 from jaxnewton._fusion.machine import Machine, Value
-from jaxnewton._fusion.marks import MAX_DISSOLVED_N, OPAQUE
+from jaxnewton._fusion.marks import MAX_DISSOLVED_N, OPAQUE, can_dissolve
 from jaxnewton._methods.iteration import Inputs, Iteration, LoopState, traced_step
 
 # Where the objective takes most of the time, dissolving a larger n only slows compilation.
@@ -40,10 +40,15 @@ class FusedPass:
         self.avals = list(self.program.out_avals)
         self.hessian: StoredHessian | None = None
         if iteration.method.forms_hessian and self.limit > 1 and iteration.recipe.mark is None:
-            numbered = jax.tree.unflatten(self.structure, range(len(self.avals)))
-            position: Any = iteration.outcome(numbered).matrix
-            self.hessian = StoredHessian(iteration, example, position, self.limit)
-            self.avals[position] = self.hessian.aval
+            hessian = jax.make_jaxpr(lambda i: iteration.task(i).problem.hessian(i.x0, i.x0))(
+                example
+            )
+            # A derivative rule may use primitives that the objective does not.
+            if can_dissolve(hessian):
+                numbered = jax.tree.unflatten(self.structure, range(len(self.avals)))
+                position: Any = iteration.outcome(numbered).matrix
+                self.hessian = StoredHessian(hessian, position, self.limit)
+                self.avals[position] = self.hessian.aval
 
     def start(self, inputs: list[Array]) -> Any:
         machine = Machine(self.lanes, self.limit)
@@ -82,9 +87,8 @@ class FusedPass:
 class StoredHessian:
     """The entries of a dissolved Hessian that the state must carry: one triangle, without zeros."""
 
-    def __init__(self, iteration: Iteration, example: Inputs, position: int, limit: int) -> None:
+    def __init__(self, program: Any, position: int, limit: int) -> None:
         self.position = position
-        program = jax.make_jaxpr(lambda i: iteration.task(i).problem.hessian(i.x0, i.x0))(example)
         machine = Machine(None, limit)
         symbols = [Value(aval, nodes=machine.graph.unknowns(aval)) for aval in program.in_avals]
         (hessian,) = machine.run(program, symbols, dissolve=True)

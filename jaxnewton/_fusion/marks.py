@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxnewton._fusion.scalars import DISSOLVABLE
-from jaxnewton._tracing.walk import equations, size
+from jaxnewton._tracing.walk import equations, primitives, size
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,6 +23,7 @@ MAX_DISSOLVED_N = 10
 _MAX_DISSOLVED_WORK = 1500
 # An objective with arrays this much longer than x vectorises over its data, not over lanes.
 _DATA_ROWS = 16
+_CALLS = ("jit", "custom_jvp_call")
 
 
 def lanewise(kernel: F) -> F:
@@ -56,16 +57,15 @@ def _once(tree: Any) -> Any:
 once = named(_once, ONCE)
 
 
+def can_dissolve(program: Any) -> bool:
+    return primitives(program) <= DISSOLVABLE.union(_CALLS)
+
+
 def for_derivatives(programs: list[Any], n: int) -> str | None:
     """The mark for an objective's derivatives: none if they are cheap enough to dissolve."""
-    body = [
-        e
-        for program in programs
-        for e in equations(program)
-        if e.primitive.name not in ("jit", "custom_jvp_call")
-    ]
-    if any(e.primitive.name not in DISSOLVABLE for e in body):
+    if not all(map(can_dissolve, programs)):
         return OPAQUE
+    body = [e for program in programs for e in equations(program) if e.primitive.name not in _CALLS]
     sizes = [max(map(size, (*e.invars, *e.outvars))) for e in body]
     if n <= MAX_DISSOLVED_N and n * sum(sizes) <= _MAX_DISSOLVED_WORK:
         return None

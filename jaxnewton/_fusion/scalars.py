@@ -15,8 +15,8 @@ from jax import lax
 # Each of these lowers to plain arithmetic, which is all that a kernel may hold.
 ELEMENTWISE = frozenset(
     "abs add add_any and atan2 ceil clamp convert_element_type copy cos div eq exp expm1 floor ge "
-    "gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rsqrt "
-    "rem select_n sign sin sqrt square stop_gradient sub tanh xor".split()
+    "gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or "
+    "pow rsqrt rem select_n sign sin sqrt square stop_gradient sub tanh xor".split()
 )
 REDUCTIONS = {
     "reduce_sum": "add",
