@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxnewton._curvature.choose import curvature_for, dense_curvature
+from jaxnewton._curvature.choose import dense_curvature
 from jaxnewton._drivers.dispatch import run
 from jaxnewton._methods.conjugate import conjugate_gradients, product_budget
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
@@ -99,7 +99,7 @@ def _inverse_hessian(
     if iteration.method.stores_matrix:
         hess = outcome.matrix if iteration.method.forms_hessian else problem.hessian(x, jac)
         assert hess is not None
-        return functools.partial(curvature_for(iteration.recipe).solve, hess)
+        return functools.partial(iteration.recipe.curvature.solve, hess)
     product = problem.hessian_product(x, problem.gradient(x))
     rtol = iteration.recipe.hessian_error**0.75
     budget = jnp.where(success, product_budget(x.size), 0)

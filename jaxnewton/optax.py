@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxnewton._curvature.choose import curvature_for
 from jaxnewton._front import prepare
 from jaxnewton._methods.base import Task, all_finite
 from jaxnewton._methods.descent import State, Trial
@@ -144,7 +143,7 @@ def _task(method: Newton, value_fn: Any, params: Any, extra: dict[str, Any]) -> 
     prepare.check_memory(method, recipe)
     problem = recipe.bind(values, recipe.typical_size(values, layout.flatten(x0)))
     tol, fscale = (jnp.asarray(v, layout.dtype) for v in (prepare.default_tol(objective.eps), 1))
-    return Task(problem, curvature_for(recipe), tol, fscale), layout
+    return Task(problem, recipe.curvature, tol, fscale), layout
 
 
 def _keywords_for(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:

@@ -13,9 +13,9 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxnewton as jn
-from jaxnewton._curvature.sparse_factor import factoriser_for
-from jaxnewton._problem.sparsity import detect
-from jaxnewton._problem.sparsity.colouring import colour
+from jaxnewton._sparse.colouring import colour
+from jaxnewton._sparse.detection import detect
+from jaxnewton._sparse.factor import factoriser_for
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -13,9 +13,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from jax.scipy.stats import multivariate_normal
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxnewton._curvature.sparse import Sparse
-from jaxnewton._curvature.sparse_cholmod import Cholmod
-from jaxnewton._problem.sparsity import (
+from jaxnewton._sparse import (
     Pattern,
     as_pattern,
     detect_pattern,
@@ -25,7 +23,9 @@ from jaxnewton._problem.sparsity import (
     to_bcoo,
     values_on_pattern,
 )
-from jaxnewton._problem.sparsity.colouring import colour
+from jaxnewton._sparse.cholmod import Cholmod
+from jaxnewton._sparse.colouring import colour
+from jaxnewton._sparse.curvature import Sparse
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

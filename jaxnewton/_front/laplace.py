@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton._curvature.dense import Dense
-from jaxnewton._curvature.sparse import Sparse
 from jaxnewton._front.minimize import minimize
 from jaxnewton._front.result import Result
 from jaxnewton._methods.base import Method
 from jaxnewton._problem.layout import as_arrays
 from jaxnewton._problem.objective import trace_objective
-from jaxnewton._problem.sparse_problem import find_pattern
-from jaxnewton._problem.sparsity import Pattern, from_bcoo
+from jaxnewton._sparse import Pattern, from_bcoo
+from jaxnewton._sparse.curvature import Sparse
+from jaxnewton._sparse.problem import find_pattern
 
 
 def laplace(

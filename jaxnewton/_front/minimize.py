@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnewton import _implicit
-from jaxnewton._curvature.choose import curvature_for
 from jaxnewton._curvature.dense import Dense
 from jaxnewton._drivers.devices import open_mesh
 from jaxnewton._front import prepare
@@ -142,7 +141,7 @@ def _solve(iteration: Iteration, inputs: Inputs) -> Result:
 
 
 def _matrices(iteration: Iteration, outcome: Outcome) -> dict[str, Any]:
-    matrix, curvature = outcome.matrix, curvature_for(iteration.recipe)
+    matrix, curvature = outcome.matrix, iteration.recipe.curvature
     if matrix is None:
         return {"hess": None, "hess_inv": None}
     if not isinstance(curvature, Dense):

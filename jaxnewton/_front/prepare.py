@@ -14,7 +14,7 @@ from jaxnewton._problem.layout import Layout
 from jaxnewton._problem.objective import Objective, Params, flatten_gradient, trace_derivative
 from jaxnewton._problem.problem import Recipe, Route
 from jaxnewton._problem.routes import choose_routes
-from jaxnewton._problem.sparse_problem import SparseRecipe, find_pattern, hessian_flattener
+from jaxnewton._sparse.problem import SparseRecipe, find_pattern, hessian_flattener
 from jaxnewton._tracing.fingerprint import ByIdentity
 
 # A solve holds about five matrices at once, so this keeps it near 10 GiB.

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxnewton._curvature.choose import curvature_for
 from jaxnewton._methods.base import Method, Point, Task
 from jaxnewton._methods.stop import Recall, Rules
 from jaxnewton._methods.watch import History, Watch
@@ -50,7 +49,7 @@ class Iteration:
 
     def task(self, inputs: Inputs) -> Task:
         problem = self.recipe.bind(inputs.params, inputs.typical)
-        return Task(problem, curvature_for(self.recipe), inputs.tol, inputs.fscale)
+        return Task(problem, self.recipe.curvature, inputs.tol, inputs.fscale)
 
     def init(self, inputs: Inputs) -> LoopState:
         x = inputs.x0

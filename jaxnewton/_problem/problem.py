@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnewton._curvature.base import Curvature
+from jaxnewton._curvature.choose import dense_curvature
 from jaxnewton._fusion import marks
 from jaxnewton._problem import differences
 from jaxnewton._problem.objective import Objective, Params
@@ -61,9 +63,13 @@ class Recipe:
         """How the fusing interpreter is to treat the objective and its derivatives."""
         objective = self.objective
         programs = [p.jaxpr for p in (objective.fun, objective.jac, objective.hess) if p]
-        if Route.DIFFERENCES in (self.gradient, self.hessian):
+        if Route.DIFFERENCES in (self.gradient, self.hessian) or type(self) is not Recipe:
             return marks.OPAQUE
         return marks.for_derivatives(programs, objective.layout.n)
+
+    @property
+    def curvature(self) -> Curvature:
+        return dense_curvature(self.objective.layout.n)
 
     def bind(self, params: Params, typical: Array | None = None) -> "Problem":
         return Problem(self, params, typical)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnewton._problem.sparsity.extra import compiled
+from jaxnewton._sparse.extra import compiled
 
 
 class Triangle(NamedTuple):

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
-from jaxnewton._problem.sparsity.pattern import CACHED_PATTERNS, Pattern
-from jaxnewton._problem.sparsity.values import Inputs, varying
+from jaxnewton._sparse.detection.values import Inputs, varying
+from jaxnewton._sparse.pattern import CACHED_PATTERNS, Pattern
 
 
 class _Detection(NamedTuple):
@@ -67,9 +67,9 @@ def detect_pattern(closed_jaxpr: Any, known: Sequence[Any]) -> Pattern:
 
 def _follow(gradient: Any, inputs: Inputs) -> Pattern:
     # Imported here because scipy.sparse would slow down `import jaxnewton`.
-    from jaxnewton._problem.sparsity.dependence import identity
-    from jaxnewton._problem.sparsity.propagate import propagate
-    from jaxnewton._problem.sparsity.rules import Operand
+    from jaxnewton._sparse.detection.dependence import identity
+    from jaxnewton._sparse.detection.propagate import propagate
+    from jaxnewton._sparse.detection.rules import Operand
 
     x, *params = gradient.in_avals
     operands = [Operand(x.shape, identity(x.size), varying())]

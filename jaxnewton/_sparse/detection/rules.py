@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxnewton._problem.sparsity import dependence as dep
-from jaxnewton._problem.sparsity.dependence import Dependence
-from jaxnewton._problem.sparsity.values import Inputs, Value, apply, constant
+from jaxnewton._sparse.detection import dependence as dep
+from jaxnewton._sparse.detection.dependence import Dependence
+from jaxnewton._sparse.detection.values import Inputs, Value, apply, constant
 
 
 class Operand(NamedTuple):

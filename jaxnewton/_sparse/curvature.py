@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnewton._curvature.sparse_factor import Factoriser, factoriser_for
-from jaxnewton._problem.sparsity import Pattern, matvec, to_bcoo
-from jaxnewton._problem.sparsity.hessian import index_array, take
+from jaxnewton._sparse import Pattern, matvec, to_bcoo
+from jaxnewton._sparse.factor import Factoriser, factoriser_for
+from jaxnewton._sparse.hessian import index_array, take
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnewton._problem.sparsity.extra import compiled
-from jaxnewton._problem.sparsity.pattern import CACHED_PATTERNS, Pattern
+from jaxnewton._sparse.extra import compiled
+from jaxnewton._sparse.pattern import CACHED_PATTERNS, Pattern
 
 
 class Colouring(NamedTuple):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxnewton._problem.sparsity import dependence as dep
-from jaxnewton._problem.sparsity.dependence import Dependence
-from jaxnewton._problem.sparsity.expansions import expand
-from jaxnewton._problem.sparsity.rules import RULES, Operand, all_to_all
-from jaxnewton._problem.sparsity.scan import Scan
-from jaxnewton._problem.sparsity.values import Inputs, Value, constant, varying
+from jaxnewton._sparse.detection import dependence as dep
+from jaxnewton._sparse.detection.dependence import Dependence
+from jaxnewton._sparse.detection.expansions import expand
+from jaxnewton._sparse.detection.rules import RULES, Operand, all_to_all
+from jaxnewton._sparse.detection.scan import Scan
+from jaxnewton._sparse.detection.values import Inputs, Value, constant, varying
 
 _CALLS = frozenset(
     {"jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"}

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxnewton._curvature.sparse_inverse import Triangle
-from jaxnewton._problem.sparsity.extra import require
-from jaxnewton._problem.sparsity.pattern import Pattern
+from jaxnewton._sparse.extra import require
+from jaxnewton._sparse.inverse import Triangle
+from jaxnewton._sparse.pattern import Pattern
 
 # Use the ordering that is passed in, and go supernodal when the factor is dense enough to gain.
 _OPTIONS = {"nmethods": 1, "supernodal": 1}

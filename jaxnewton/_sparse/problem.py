@@ -11,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnewton._fusion import marks
-from jaxnewton._problem import sparsity
+from jaxnewton import _sparse as sparsity
 from jaxnewton._problem.layout import Layout
 from jaxnewton._problem.objective import Objective, Params, flatten_hessian
 from jaxnewton._problem.problem import Problem, Recipe, Route
-from jaxnewton._problem.sparsity import Pattern
+from jaxnewton._sparse import Pattern
+from jaxnewton._sparse.curvature import Sparse
 
 
 @dataclasses.dataclass(frozen=True)
 class SparseRecipe(Recipe):
     pattern: Pattern
 
-    @functools.cached_property
-    def mark(self) -> str | None:
-        return marks.OPAQUE
+    @property
+    def curvature(self) -> Sparse:
+        return Sparse(self.pattern)
 
     def bind(self, params: Params, typical: Array | None = None) -> Problem:
         return SparseProblem(self, params, typical)

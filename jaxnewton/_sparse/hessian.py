@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxnewton._problem.sparsity.colouring import colour
-from jaxnewton._problem.sparsity.pattern import Pattern, without_blocks
+from jaxnewton._sparse.colouring import colour
+from jaxnewton._sparse.pattern import Pattern, without_blocks
 
 # Products taken together share the work on the gradient, but each needs its own working memory.
 COLOURS_AT_ONCE = 8

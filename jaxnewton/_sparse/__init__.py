@@ -3,8 +3,8 @@
 A sparse Hessian is a `Pattern`, which is static, and a 1-D array of values on that pattern.
 """
 
-from jaxnewton._problem.sparsity.detect import detect_pattern
-from jaxnewton._problem.sparsity.hessian import (
+from jaxnewton._sparse.detection.detect import detect_pattern
+from jaxnewton._sparse.hessian import (
     count_off_pattern,
     from_bcoo,
     matvec,
@@ -13,7 +13,7 @@ from jaxnewton._problem.sparsity.hessian import (
     to_bcoo,
     values_on_pattern,
 )
-from jaxnewton._problem.sparsity.pattern import Pattern, as_pattern
+from jaxnewton._sparse.pattern import Pattern, as_pattern
 
 __all__ = [
     "Pattern",

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxnewton._problem.sparsity import dependence as dep
-from jaxnewton._problem.sparsity.dependence import Dependence
-from jaxnewton._problem.sparsity.rules import Operand
-from jaxnewton._problem.sparsity.values import Inputs, Value, varying
+from jaxnewton._sparse.detection import dependence as dep
+from jaxnewton._sparse.detection.dependence import Dependence
+from jaxnewton._sparse.detection.rules import Operand
+from jaxnewton._sparse.detection.values import Inputs, Value, varying
 
 Follow = Callable[[list[Operand], Inputs, list[bool]], list[Operand]]
 

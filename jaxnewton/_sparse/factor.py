@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxnewton._curvature.sparse_cholmod import Cholmod
-from jaxnewton._curvature.sparse_inverse import Triangle
-from jaxnewton._problem.sparsity.pattern import CACHED_PATTERNS, Pattern
+from jaxnewton._sparse.cholmod import Cholmod
+from jaxnewton._sparse.inverse import Triangle
+from jaxnewton._sparse.pattern import CACHED_PATTERNS, Pattern
 
 # LU keeps a diagonal pivot, and so the fill-reducing order, unless it is this small in its column.
 LU_PIVOT_THRESHOLD = 0.01

@@ -1,0 +1,1 @@
+"""Find the pattern of a Hessian from the code of its gradient."""
