@@ -16,7 +16,7 @@ from jaxnewton._drivers import dispatch
 @pytest.fixture(params=["cpu", "accelerator"])
 def driver(request, monkeypatch):
     if request.param == "accelerator":
-        monkeypatch.setattr(dispatch, "run_on_cpu", dispatch.run_lockstep)
+        monkeypatch.setattr(dispatch, "run_on_cpu", dispatch.run_plain)
         jax.clear_caches()
     yield
     if request.param == "accelerator":

@@ -13,7 +13,7 @@ import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxnewton._drivers.batch import Batch
+from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.remesh import under_current_mesh
 from jaxnewton._tracing.walk import primitives
 

@@ -8,11 +8,17 @@ import jax
 from jax import Array, lax
 
 from jaxnewton._drivers import devices
-from jaxnewton._drivers.batch import Batch
-from jaxnewton._drivers.lockstep import run_lockstep
-from jaxnewton._drivers.pool import run_pool
-from jaxnewton._drivers.single import run_single
+from jaxnewton._drivers.plain import run_plain
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
+from jaxnewton._tracing.batch import Batch
+
+run_on_cpu: Callable[[Iteration, Batch, Any, list[Array]], Outcome]
+try:
+    from jaxnewton._cpu.driver import run_tuned as run_on_cpu
+except ModuleNotFoundError as error:
+    if not (error.name or "").startswith("jaxnewton._cpu"):
+        raise
+    run_on_cpu = run_plain
 
 
 def run(iteration: Iteration, inputs: Inputs) -> Outcome:
@@ -36,32 +42,17 @@ def _driver(iteration: Iteration, structure: Any, batch: Batch) -> Callable[[lis
 def _run_on_devices(
     iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]
 ) -> Outcome:
-    def certified(driver: Callable[..., Outcome], batch: Batch, leaves: list[Array]) -> Outcome:
-        certify = lambda leaves, outcome: iteration.certify(structure.unflatten(leaves), outcome)
-        outcome = driver(iteration, batch, structure, leaves)
-        return batch.vmap(certify, mapped_arguments=1)(leaves, outcome)
+    def run(batch: Batch, leaves: list[Array]) -> Outcome:
+        plain = functools.partial(run_plain, iteration, batch, structure)
+        if not batch.size:
+            return plain(leaves)
+        tuned = functools.partial(run_on_cpu, iteration, batch, structure)
+        return lax.platform_dependent(leaves, cpu=tuned, default=plain)
 
     objective, mesh = iteration.recipe.objective, devices.open_mesh(leaves)
     if mesh is None and not objective.varying_axes:
-        return certified(_run_by_platform, batch, leaves)
+        return run(batch, leaves)
     if mesh and any(splits := devices.share_out(mesh, objective.fun.jaxpr, batch, leaves)):
-        run = functools.partial(certified, _run_by_platform)
         return devices.on_each_device(run, mesh, splits, batch, leaves)
     # Only the loop as it is written can be partitioned, or checked by `shard_map`.
-    return certified(run_lockstep, batch, leaves)
-
-
-def _run_by_platform(
-    iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]
-) -> Outcome:
-    return lax.platform_dependent(
-        leaves,
-        cpu=functools.partial(run_on_cpu, iteration, batch, structure),
-        default=functools.partial(run_lockstep, iteration, batch, structure),
-    )
-
-
-def run_on_cpu(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]) -> Outcome:
-    if not batch.shape:
-        return run_single(iteration, structure.unflatten(leaves))
-    return (run_pool if batch.size else run_lockstep)(iteration, batch, structure, leaves)
+    return run_plain(iteration, batch, structure, leaves)

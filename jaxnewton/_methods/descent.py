@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._fusion.marks import once
 from jaxnewton._methods.base import Method, Point, Task, all_finite, plus_one_if
 from jaxnewton._methods.diagnosis import Diagnosis, Trend
 from jaxnewton._status import Status, first_that_holds
@@ -102,7 +101,7 @@ class DescentMethod(Method):
         x = point.x + search.length * search.direction
         trial = Trial(x, *task.problem.value_and_gradient(x))
         finite = all_finite(*trial)
-        wanted = once(at_start | (finite & self.accepts(task, state, trial)))
+        wanted = at_start | (finite & self.accepts(task, state, trial))
         point = update(point, nfev=point.nfev + 1)
         hess = None
         if self.forms_hessian:
@@ -125,7 +124,7 @@ class DescentMethod(Method):
             point=arrived, hess=hess, search=update(search, ready=False, rejections=0)
         )
         rejected = self.reject(task, state._replace(point=point))
-        return select(once(at_start | (wanted & finite)), moved, rejected)
+        return select(at_start | (wanted & finite), moved, rejected)
 
 
 def with_plan(

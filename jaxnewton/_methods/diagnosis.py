@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnewton._fusion.marks import once
 from jaxnewton._methods.base import Point, Task, reach
 from jaxnewton._status import Status, first_that_holds
 from jaxnewton._tracing.types import update
@@ -135,7 +134,6 @@ def diagnose(task: Task, point: Point, trend: Trend, evidence: Evidence) -> Diag
     at_floor = decrement <= ROUNDINGS * eps * magnitude + floor
     stalled = at_floor & (decrement >= (1 - change) * trend.decrement) & ~at_start
 
-    flat, definite, steady, at_floor, stalled = once((flat, definite, steady, at_floor, stalled))
     arrived = (flat & (size <= task.tol)) | (size <= _NEGLIGIBLE * eps)
     converged = definite & jnp.where(
         at_start,
@@ -172,7 +170,6 @@ def diagnose(task: Task, point: Point, trend: Trend, evidence: Evidence) -> Diag
         has_diverged(point, first_fun, trend.first_norm) & (escaping | ~definite)
     )
 
-    idle, runaway = once((idle, runaway))
     noise = ROUNDINGS * eps * (magnitude + terms)
     return Diagnosis(
         trend=update(

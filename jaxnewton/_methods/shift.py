@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxnewton._curvature.base import Curvature
-from jaxnewton._fusion.marks import once
 from jaxnewton._methods.base import all_finite
 from jaxnewton._methods.diagnosis import Evidence
 
@@ -88,11 +87,11 @@ def solve_shifted(
     solved, pivots = curvature.factor_solve(
         hess, shift * metric, jnp.stack([-gradient, root * source])
     )
-    step, least_curved = once((solved[0], solved[1]))
+    step, least_curved = solved[0], solved[1]
     image = root * least_curved
     peak = jnp.max(jnp.abs(image))
     mode = image / peak
     lowest = jnp.sum(mode * source) / (peak * jnp.sum(mode * mode)) - shift
     ok = jnp.all(pivots > 0) & all_finite(step, lowest)
-    evidence = Evidence(step, diagonal, pivots, before.pivots, once(lowest), shift)
-    return Shifted(once(ok), evidence, Spectrum(mode, pivots), least_curved)
+    evidence = Evidence(step, diagonal, pivots, before.pivots, lowest, shift)
+    return Shifted(ok, evidence, Spectrum(mode, pivots), least_curved)

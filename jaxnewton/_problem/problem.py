@@ -4,19 +4,15 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._curvature.choose import dense_curvature
-from jaxnewton._fusion import marks
 from jaxnewton._problem import differences
 from jaxnewton._problem.objective import Objective, Params
-from jaxnewton._problem.unit_vectors import matrix_of
 from jaxnewton._tracing.types import like
 from jaxnewton._tracing.walk import largest_array
 
@@ -58,15 +54,6 @@ class Recipe:
             return self.objective.eps
         return max(self.gradient_error**0.5, self.hessian_step or 0)
 
-    @functools.cached_property
-    def mark(self) -> str | None:
-        """How the fusing interpreter is to treat the objective and its derivatives."""
-        objective = self.objective
-        programs = [p.jaxpr for p in (objective.fun, objective.jac, objective.hess) if p]
-        if Route.DIFFERENCES in (self.gradient, self.hessian) or type(self) is not Recipe:
-            return marks.OPAQUE
-        return marks.for_derivatives(programs, objective.layout.n)
-
     @property
     def curvature(self) -> Curvature:
         return dense_curvature(self.objective.layout.n)
@@ -98,8 +85,8 @@ class Problem:
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         if self.recipe.gradient is Route.REVERSE:
-            return self._call(jax.value_and_grad(self.value), x)
-        return self._call(lambda x: (self.value(x), self.gradient(x)), x)
+            return jax.value_and_grad(self.value)(x)
+        return self.value(x), self.gradient(x)
 
     def gradient(self, x: Array) -> Array:
         objective = self.recipe.objective
@@ -113,13 +100,6 @@ class Problem:
 
     def hessian(self, x: Array, gradient: Array) -> Array:
         """The Hessian at `x`, where the gradient is `gradient`."""
-        hessian: Array = self._call(self._hessian, x, gradient)
-        if self.recipe.mark is not None:
-            return hessian
-        # Mirrored, the lower triangle of a dissolved Hessian is never computed.
-        return jnp.where(np.tri(x.size, dtype=bool), hessian.T, hessian)
-
-    def _hessian(self, x: Array, gradient: Array) -> Array:
         given = self.recipe.objective.hess
         if given is not None:
             return given(self.params.hess, x)[0]
@@ -158,10 +138,6 @@ class Problem:
         """Whether the Hessian has entries that its storage leaves out."""
         return False
 
-    def _call(self, function: Callable[..., Any], *arrays: Array) -> Any:
-        mark = self.recipe.mark
-        return (marks.named(function, mark) if mark else function)(*arrays)
-
     def _steps(self, x: Array, relative: float) -> Array:
         scale = jnp.maximum(jnp.abs(x), 1 if self.typical is None else self.typical)
         return differences.exact_steps(x, relative * scale)
@@ -171,4 +147,4 @@ class Problem:
         group = max(1, _MAX_GROUP_ELEMENTS // largest_array(self.recipe.objective.fun.jaxpr))
         if group < x.size:
             return lax.map(linear, units, batch_size=group)
-        return matrix_of(linear, units) if self.recipe.mark else jax.vmap(linear)(units)
+        return jax.vmap(linear)(units)

@@ -6,14 +6,19 @@ from typing import Any
 
 import jax
 
-from jaxnewton._fusion.scalars import DISSOLVABLE
 from jaxnewton._problem.objective import Objective, Params
 from jaxnewton._problem.problem import Problem, Recipe, Route
 from jaxnewton._tracing.walk import primitives
 
 _CACHED_OBJECTIVES = 256
 # A program made of these alone has every derivative, which saves the trial traces.
-_ALWAYS_DIFFERENTIABLE = DISSOLVABLE | {"gather", "jit"}
+_ALWAYS_DIFFERENTIABLE = frozenset(
+    "abs add add_any and atan2 broadcast_in_dim ceil clamp concatenate convert_element_type copy "
+    "cos digamma div dot_general eq erf erfc exp expm1 floor gather ge gt integer_pow iota "
+    "is_finite jit le lgamma log log1p logistic lt max min mul ne neg not one_minus_square or pad "
+    "pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt select_n sign "
+    "sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack xor".split()
+)
 
 
 @functools.lru_cache(maxsize=_CACHED_OBJECTIVES)

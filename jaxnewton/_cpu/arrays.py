@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxnewton._fusion import marks
-from jaxnewton._fusion.scalars import ELEMENTWISE
+from jaxnewton._cpu import marks
+from jaxnewton._cpu.scalars import ELEMENTWISE
 from jaxnewton._tracing.walk import bind
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxnewton._fusion.scalars import DISSOLVABLE
+from jaxnewton._cpu.scalars import DISSOLVABLE
 from jaxnewton._tracing.walk import equations, primitives, size
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._drivers.batch import Batch
-from jaxnewton._drivers.fused import FusedPass, trace_pass
-from jaxnewton._drivers.single import run_single
+from jaxnewton._cpu.fused import FusedPass, trace_pass
+from jaxnewton._cpu.single import run_single
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
+from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.walk import largest_array, primitives
 
 # More lanes gain little, and each one idles while the last member runs.

@@ -12,7 +12,7 @@ import jax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxnewton._fusion.scalars import BINARY, DISSOLVABLE, REDUCTIONS
+from jaxnewton._cpu.scalars import BINARY, DISSOLVABLE, REDUCTIONS
 from jaxnewton._tracing.walk import equations, size
 
 T = TypeVar("T")

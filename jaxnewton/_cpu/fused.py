@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnewton._fusion.arrays import Laned
-from jaxnewton._fusion.machine import Machine, Value
-from jaxnewton._fusion.marks import MAX_DISSOLVED_N, OPAQUE, can_dissolve
+from jaxnewton._cpu.arrays import Laned
+from jaxnewton._cpu.machine import Machine, Value
+from jaxnewton._cpu.marks import MAX_DISSOLVED_N, OPAQUE, can_dissolve
+from jaxnewton._cpu.tuned import mark_of
 from jaxnewton._methods.iteration import Inputs, Iteration, LoopState, traced_step
 
 # Where the objective takes most of the time, dissolving a larger n only slows compilation.
@@ -34,12 +35,12 @@ class FusedPass:
         self.structure: Any = jax.tree.structure(blank)
         self.program = trace_pass(iteration, example)
         n = iteration.recipe.objective.layout.n
-        largest = _MAX_BESIDE_DATA if iteration.recipe.mark == OPAQUE else MAX_DISSOLVED_N
+        largest = _MAX_BESIDE_DATA if mark_of(iteration.recipe) == OPAQUE else MAX_DISSOLVED_N
         self.limit = n * (n + 2) if n <= largest else 1
 
         self.avals = list(self.program.out_avals)
         self.hessian: StoredHessian | None = None
-        if iteration.method.forms_hessian and self.limit > 1 and iteration.recipe.mark is None:
+        if iteration.method.forms_hessian and self.limit > 1 and mark_of(iteration.recipe) is None:
             hessian = jax.make_jaxpr(lambda i: iteration.task(i).problem.hessian(i.x0, i.x0))(
                 example
             )

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxnewton._fusion.scalars import Node
+from jaxnewton._cpu.scalars import Node
 
 # A stretch this short is left to XLA, which can fuse it into the operation that reads it.
 _MAX_LOOSE_NODES = 6

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxnewton._fusion import arrays, kernel, marks, scalars
-from jaxnewton._fusion.arrays import Laned
-from jaxnewton._fusion.scalars import Node
+from jaxnewton._cpu import arrays, kernel, marks, scalars
+from jaxnewton._cpu.arrays import Laned
+from jaxnewton._cpu.scalars import Node
 from jaxnewton._tracing.walk import equations
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
