@@ -3,6 +3,7 @@
 Each update forms and factorises the dense Hessian of `value_fn`, with the same code as `minimize`.
 """
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +18,8 @@ from jaxnewton._methods.base import Task, all_finite
 from jaxnewton._methods.descent import State, Trial
 from jaxnewton._methods.newton import Memory, Newton
 from jaxnewton._problem.layout import Layout, as_arrays
-from jaxnewton._problem.objective import trace_objective
+from jaxnewton._problem.objective import Params, trace_objective
+from jaxnewton._problem.problem import Recipe
 from jaxnewton._tracing.types import select, update
 
 __all__ = ["newton", "scale_by_newton"]
@@ -63,9 +65,8 @@ def scale_by_newton() -> optax.GradientTransformationExtraArgs:
         grad: Any = None,
         **extra: Any,
     ) -> tuple[Any, _DirectionState]:
-        task, layout = _task(method, value_fn, params, extra)
-        planned = _plan(method, task, state.memory, layout.flatten(params), layout.flatten(updates))
-        return layout.unflatten(-planned.search.direction), _DirectionState(planned.memory)
+        recipe, values = _trace(method, value_fn, params, extra)
+        return _direction(method, recipe, values, state.memory, params, updates)
 
     return optax.GradientTransformationExtraArgs(init, scale)
 
@@ -107,16 +108,42 @@ def newton(max_half: int = 60) -> optax.GradientTransformationExtraArgs:
         grad: Any = None,
         **extra: Any,
     ) -> tuple[Any, _NewtonState]:
-        task, layout = _task(method, value_fn, params, extra)
-        x = layout.flatten(params)
-        value = task.problem.value(x) if value is None else value
-        planned = _plan(method, task, state.memory, x, layout.flatten(updates), value)
-        jac = layout.flatten(updates if grad is None else grad)
-        change, end = _halve(method, task, update(planned, point=planned.point._replace(jac=jac)))
-        new_state = _NewtonState(planned.memory, end.fun, layout.unflatten(end.jac))
-        return layout.unflatten(change), new_state
+        recipe, values = _trace(method, value_fn, params, extra)
+        return _step(method, recipe, values, state.memory, params, updates, value, grad)
 
     return optax.GradientTransformationExtraArgs(init, step)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _direction(
+    method: Newton, recipe: Recipe, values: Params, memory: Memory, params: Any, updates: Any
+) -> tuple[Any, _DirectionState]:
+    layout = recipe.objective.layout
+    x = layout.flatten(params)
+    planned = _plan(method, _task(recipe, values, x), memory, x, layout.flatten(updates))
+    return layout.unflatten(-planned.search.direction), _DirectionState(planned.memory)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _step(
+    method: Newton,
+    recipe: Recipe,
+    values: Params,
+    memory: Memory,
+    params: Any,
+    updates: Any,
+    value: Any,
+    grad: Any,
+) -> tuple[Any, _NewtonState]:
+    layout = recipe.objective.layout
+    x = layout.flatten(params)
+    task = _task(recipe, values, x)
+    value = task.problem.value(x) if value is None else value
+    planned = _plan(method, task, memory, x, layout.flatten(updates), value)
+    jac = layout.flatten(updates if grad is None else grad)
+    change, end = _halve(method, task, update(planned, point=planned.point._replace(jac=jac)))
+    new_state = _NewtonState(planned.memory, end.fun, layout.unflatten(end.jac))
+    return layout.unflatten(change), new_state
 
 
 def _first_memory(method: Newton, params: Any) -> Memory:
@@ -129,7 +156,9 @@ def _as_arrays(params: Any) -> tuple[Any, Layout]:
     return as_arrays(params, "params", join_lists=False)
 
 
-def _task(method: Newton, value_fn: Any, params: Any, extra: dict[str, Any]) -> tuple[Task, Layout]:
+def _trace(
+    method: Newton, value_fn: Any, params: Any, extra: dict[str, Any]
+) -> tuple[Recipe, Params]:
     if params is None or not callable(value_fn):
         raise TypeError(
             "A Newton update needs the parameters and the objective: "
@@ -141,9 +170,14 @@ def _task(method: Newton, value_fn: Any, params: Any, extra: dict[str, Any]) -> 
     objective, values, _ = trace_objective(fun, x0, layout, args, has_aux=False)
     recipe, values = prepare.make_recipe(objective, values, args, None, None, None)
     prepare.check_memory(method, recipe)
-    problem = recipe.bind(values, recipe.typical_size(values, layout.flatten(x0)))
+    return recipe, values
+
+
+def _task(recipe: Recipe, values: Params, x: Array) -> Task:
+    objective, layout = recipe.objective, recipe.objective.layout
+    problem = recipe.bind(values, recipe.typical_size(values, x))
     tol, fscale = (jnp.asarray(v, layout.dtype) for v in (prepare.default_tol(objective.eps), 1))
-    return Task(problem, recipe.curvature, tol, fscale), layout
+    return Task(problem, recipe.curvature, tol, fscale)
 
 
 def _keywords_for(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ try:
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError(
-        'jaxnewton.plot needs Matplotlib. Install it with: pip install "jaxnewton[plot]"'
+        'jaxnewton.plot needs Matplotlib. In a clone of jaxnewton, run: pip install ".[plot]"'
     ) from error
 
 __all__ = ["basins", "convergence", "path"]

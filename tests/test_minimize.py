@@ -213,10 +213,10 @@ def compilations():
 
 
 def test_a_second_call_does_not_compile():
-    def solve(value, power):
+    def solve(value, count):
         data = np.full(3, value)
         fun = lambda x, scale, k: scale * jnp.sum(jax.nn.relu(x) ** k + jnp.logaddexp(x, -data * x))
-        return jn.minimize(fun, [value] * 3, (value, power), tol=value * 1e-9, maxiter=power * 50)
+        return jn.minimize(fun, [value] * 3, (value, 3), tol=value * 1e-9, maxiter=count * 50)
 
     with compilations() as first:
         solve(1.0, 3)

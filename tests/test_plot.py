@@ -236,4 +236,4 @@ def test_without_matplotlib_the_error_gives_the_install_command():
         [sys.executable, "-c", code], cwd=Path(__file__).parents[1], capture_output=True, text=True
     )
     last = run.stderr.splitlines()[-1]
-    assert last.startswith("ImportError") and 'pip install "jaxnewton[plot]"' in last
+    assert last.startswith("ImportError") and 'pip install ".[plot]"' in last

@@ -193,4 +193,4 @@ except ImportError as error:
     done = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )
-    assert 'pip install "jaxnewton[sparse]"' in done.stdout
+    assert 'pip install ".[sparse]"' in done.stdout

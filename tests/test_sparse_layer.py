@@ -330,5 +330,5 @@ def test_threads_share_a_pattern():
 def test_a_missing_package_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxopt", None)
     pattern, h = on_pattern(grid(6))
-    with pytest.raises(ImportError, match=r'pip install "jaxnewton\[sparse\]"'):
+    with pytest.raises(ImportError, match=r'pip install "\.\[sparse\]"'):
         Sparse(pattern).logdet(h)

@@ -18,6 +18,7 @@ from jaxnewton._problem.objective import trace_objective
 from jaxnewton._sparse import Pattern, from_bcoo
 from jaxnewton._sparse.curvature import Sparse
 from jaxnewton._sparse.problem import find_pattern
+from jaxnewton._tracing.fingerprint import stable
 
 
 def laplace(
@@ -35,7 +36,7 @@ def laplace(
         u0: Where the search for the mode starts: any pytree of numbers.
         args: Further arguments of `fun`. Anything but a tuple counts as one.
         sparsity: As in `minimize`.
-        **options: Any other option of `minimize`. The method must be one that forms the Hessian.
+        **options: Any other option of `minimize` but `bounds`. The method must form the Hessian.
 
     Returns:
         The value, and the `Result` of the search for the mode. If that failed, the value is NaN,
@@ -45,6 +46,12 @@ def laplace(
     >>> print(f"{jnp.exp(-value):.3f}", f"{3 * (2 * jnp.pi) ** 0.5:.3f}")
     7.520 7.520
     """
+    if options.pop("bounds", None) is not None:
+        raise ValueError(
+            "laplace takes no bounds: the approximation needs a mode at which the gradient "
+            "vanishes. Transform u so that it is unbounded (a logarithm, say), or put the bounds "
+            "on the outer fit."
+        )
     method = options.get("method")
     if isinstance(method, Method) and not method.forms_hessian:
         raise ValueError(
@@ -68,6 +75,7 @@ def _pattern(
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@stable
 def _marginal(pattern: Pattern | None, joint: Array, hess: Any, success: Array) -> Array:
     if pattern is None:
         logdet = Dense().logdet(hess)

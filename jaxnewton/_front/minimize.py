@@ -13,6 +13,7 @@ from jaxnewton import _implicit
 from jaxnewton._curvature.dense import Dense
 from jaxnewton._drivers.devices import open_mesh
 from jaxnewton._front import prepare
+from jaxnewton._front.attend import attend
 from jaxnewton._front.result import Result
 from jaxnewton._methods.base import Method, Point
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
@@ -23,6 +24,7 @@ from jaxnewton._problem.layout import as_arrays
 from jaxnewton._problem.objective import trace_objective
 from jaxnewton._problem.problem import Route
 from jaxnewton._status import Status, is_one_of, is_success
+from jaxnewton._tracing.fingerprint import stable
 from jaxnewton._tracing.types import vary
 
 _NO_INVERSE = (
@@ -107,11 +109,12 @@ def minimize(
         maxiter=prepare.count_option("maxiter", maxiter),
         when_params=when_params,
     )
-    result = _compiled(Iteration(recipe, method, rules, watch), inputs)
+    result = attend(_compiled, Iteration(recipe, method, rules, watch), inputs)
     return dataclasses.replace(result, aux=aux.rebuild(result.aux))
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@stable
 def _compiled(iteration: Iteration, inputs: Inputs) -> Result:
     # Without `jax.set_mesh`, new arrays would have no mesh, and JAX would not mix them with these.
     mesh = open_mesh(jax.tree.leaves(inputs)) or jax.sharding.get_abstract_mesh()

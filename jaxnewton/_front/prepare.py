@@ -15,7 +15,7 @@ from jaxnewton._problem.objective import Objective, Params, flatten_gradient, tr
 from jaxnewton._problem.problem import Recipe, Route
 from jaxnewton._problem.routes import choose_routes
 from jaxnewton._sparse.problem import SparseRecipe, find_pattern, hessian_flattener
-from jaxnewton._tracing.fingerprint import ByIdentity
+from jaxnewton._tracing.python_keys import ByBehaviour
 
 # A solve holds about five matrices at once, so this keeps it near 10 GiB.
 _MAX_ARRAY_BYTES = 2**31
@@ -89,6 +89,8 @@ def make_recipe(
             params._replace(hess=values),
         )
     recipe = choose_routes(objective, jac == "fd", hess == "fd")
+    # The cached recipe has an earlier trace, whose rules may read variables since rebound.
+    recipe = dataclasses.replace(recipe, objective=objective)
     if recipe.hessian is Route.DIFFERENCES and "fd" not in (jac, hess):
         warnings.warn(
             "The objective has no second derivative in JAX, so its Hessian comes from forward "
@@ -110,7 +112,7 @@ def make_watch(history: bool, verbose: bool, callback: Any, maxiter: Any, layout
             f"history=True would store {rows:,} rows of {layout.n:,} numbers, over 2 GiB. "
             "Lower maxiter, or use callback."
         )
-    return Watch(rows, bool(verbose), None if callback is None else ByIdentity(callback))
+    return Watch(rows, bool(verbose), None if callback is None else ByBehaviour(callback, True))
 
 
 def real_option(name: str, value: Any, dtype: np.dtype) -> Any:

@@ -1,6 +1,7 @@
 """What a solve shows of its iterates: the history, and the host callbacks."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from jax import Array, lax
 
 from jaxnewton._methods.base import Point
 from jaxnewton._problem.layout import Layout
-from jaxnewton._tracing.fingerprint import ByIdentity
+from jaxnewton._tracing.host import check_interrupt, read_words, to_words
+from jaxnewton._tracing.python_keys import ByBehaviour
 
 
 class Iterate(NamedTuple):
@@ -48,11 +50,12 @@ def norm(v: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Watch:
-    """`rows` is the length of the history, or zero for none."""
+    """`rows` is the length of the history, or zero for none. `polls` looks out for Ctrl-C."""
 
     rows: int = 0
     verbose: bool = False
-    callback: ByIdentity | None = None
+    callback: ByBehaviour | None = None
+    polls: bool = False
 
     def init(self, x: Array) -> History | None:
         if not self.rows:
@@ -64,7 +67,10 @@ class Watch:
         """Record the point. Passes that stay at an iterate write the same row again."""
         if self.verbose or self.callback:
             iterate = Iterate.at(point, layout)
-            jax.debug.callback(self._on_host, point.examined, iterate)
+            on_host = functools.partial(self._on_host, jax.tree.map(lambda a: a.dtype, iterate))
+            jax.debug.callback(on_host, point.examined, jax.tree.map(to_words, iterate))
+        elif self.polls:
+            jax.debug.callback(check_interrupt)
         if history is None:
             return None
         row = History(point.x, point.fun, norm(point.jac), point.shift, point.step_length)
@@ -75,9 +81,14 @@ class Watch:
             )
         )
 
-    def _on_host(self, is_new: Array, iterate: Iterate) -> None:
-        if not is_new:
-            return
+    def _on_host(self, dtypes: Iterate, is_new: Array, words: Iterate) -> None:
+        check_interrupt()
+        if is_new:
+            wide = any(dtype.itemsize == 8 for dtype in jax.tree.leaves(dtypes))
+            with jax.enable_x64(wide or jax.config.jax_enable_x64):
+                self._show(jax.device_put(jax.tree.map(read_words, words, dtypes)))
+
+    def _show(self, iterate: Iterate) -> None:
         if self.verbose:
             print(
                 f"iter {int(iterate.nit):4d}  f {float(iterate.fun): .10e}  "

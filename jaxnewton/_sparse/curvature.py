@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxnewton._sparse import Pattern, matvec, to_bcoo
 from jaxnewton._sparse.factor import Factoriser, factoriser_for
 from jaxnewton._sparse.hessian import index_array, take
+from jaxnewton._tracing import host
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,13 +94,13 @@ def _on_host(
 ) -> list[Array]:
     factoriser_for(pattern)  # Analyse now, so that a missing package raises an ordinary error.
     dtype = arrays[0].dtype
-    outputs: list[Array] = jax.pure_callback(
+    outputs = jax.pure_callback(
         _HostCall(method, pattern, dtype),
-        [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes],
-        *map(lax.stop_gradient, arrays),
+        [jax.ShapeDtypeStruct(host.words_shape(shape, dtype), np.uint32) for shape in shapes],
+        *(host.to_words(lax.stop_gradient(array).astype(dtype)) for array in arrays),
         vmap_method="sequential",
     )
-    return outputs
+    return [host.from_words(output, dtype) for output in outputs]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,8 +112,9 @@ class _HostCall:
     dtype: np.dtype
 
     def __call__(self, *arrays: Array) -> list[np.ndarray]:
-        operands = [np.asarray(array).astype(np.float64, copy=False) for array in arrays]
+        host.check_interrupt()
+        operands = [host.read_words(a, self.dtype).astype(np.float64, copy=False) for a in arrays]
         factoriser = factoriser_for(self.pattern)
         with factoriser.lock, np.errstate(all="ignore"):
             outputs = self.method(factoriser, *operands)
-            return [np.asarray(output, self.dtype) for output in outputs]
+            return [host.write_words(output, self.dtype) for output in outputs]

@@ -14,7 +14,7 @@ def require(module: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"Sparse Hessians need {module.partition('.')[0]}, which could not be imported. "
-            'Install it with: pip install "jaxnewton[sparse]"'
+            'In a clone of jaxnewton, run: pip install ".[sparse]"'
         ) from error
 
 

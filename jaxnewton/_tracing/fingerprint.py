@@ -2,53 +2,53 @@
 
 The objective is traced on every call and compiled once per fingerprint. So a fresh lambda costs no
 compilation, and an objective whose globals or attributes have changed is never served stale.
+A jaxpr holds its custom derivative rules as closures, so each is traced to show what it does.
 """
 
 import dataclasses
 import functools
-import types
-from collections.abc import Hashable
+import hashlib
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxnewton._tracing.walk import primitives
+from jaxnewton._tracing.host import is_staging
+from jaxnewton._tracing.python_keys import ByIdentity, python_key
+from jaxnewton._tracing.walk import bind
 
-# These hold their derivative rules as Python closures, made anew in every trace.
-_CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "custom_lin"})
-# Closures can refer to themselves; past this depth an object counts by identity.
-_MAX_DEPTH = 6
-
-
-class ByIdentity:
-    """Makes any object a cache key, and keeps it alive so that its address is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByIdentity) and self.value is other.value
+_CACHED_CALLS = 512
+# The names of our own jitted functions, which are never made afresh and whose rules are large.
+_stable_calls: set[str] = set()
 
 
-class Fingerprint:
-    """`omits_rules` says that the jaxpr has derivative rules which the key cannot tell apart."""
+def stable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function that is jitted once for all: JAX's cache then tells its traces apart."""
+    function.__name__ = f"jaxnewton_{function.__name__.lstrip('_')}"
+    _stable_calls.add(function.__name__)
+    return function
 
-    def __init__(self, jaxpr: Any) -> None:
-        self.omits_rules = False
-        self.key = self._program(jaxpr)
 
-    def _program(self, program: Any) -> Hashable:
+def fingerprint(jaxpr: Any, order: int) -> Hashable:
+    """Equal for two programs whose derivatives up to `order` are computed alike."""
+    return _Reader(order, functools.cache(is_staging)).program(jaxpr)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    order: int
+    staging: Callable[[], bool] = dataclasses.field(compare=False)
+
+    def program(self, program: Any) -> Hashable:
         jaxpr = getattr(program, "jaxpr", program)
         numbers: dict[Any, int] = {}
 
         def name(variable: Any) -> Hashable:
             if isinstance(variable, Literal):
-                return variable.aval, self._value(np.asarray(variable.val))
+                return variable.aval, _array_key(variable.val)
             return numbers.setdefault(variable, len(numbers))
 
         inputs = tuple((name(v), v.aval) for v in (*jaxpr.constvars, *jaxpr.invars))
@@ -56,45 +56,107 @@ class Fingerprint:
             (self._operation(equation), *map(name, (*equation.invars, *equation.outvars)))
             for equation in jaxpr.eqns
         )
-        constants = tuple(map(self._value, getattr(program, "consts", ())))
+        constants = tuple(map(_array_key, getattr(program, "consts", ())))
         return inputs, body, tuple(map(name, jaxpr.outvars)), constants
 
     def _operation(self, equation: Any) -> Hashable:
-        params = equation.params
-        if equation.primitive.name == "jit" and primitives(params["jaxpr"]) & _CUSTOM_RULES:
-            return ByIdentity(params["jaxpr"])  # JAX reuses the jaxpr of a jitted function.
-        if equation.primitive.name in _CUSTOM_RULES:
-            self.omits_rules = True
-            params = {key: value for key, value in params.items() if hasattr(value, "eqns")}
-        return equation.primitive, *((key, self._value(value)) for key, value in params.items())
+        primitive, params = equation.primitive, equation.params
+        if primitive.name in _RULES:
+            bodies = (self.program(value) for value in params.values() if hasattr(value, "eqns"))
+            return primitive, *bodies, self._rule(equation)
+        if primitive.name == "jit":
+            called = ByIdentity(params["jaxpr"])
+            if params["name"] in _stable_calls:
+                return called
+            params = {**params, "jaxpr": _called(self, called)}
+        return primitive, *((key, self._parameter(value)) for key, value in params.items())
 
-    def _value(self, value: Any, depth: int = 0) -> Hashable:
+    def _rule(self, equation: Any) -> Hashable:
+        if not self.order:
+            return None
+        # An equation that was run again lists its constants as ordinary leading operands.
+        for first in range(equation.params.get("num_consts", 0), len(equation.invars) + 1):
+            apply = functools.partial(_RULES[equation.primitive.name], equation, first)
+            try:
+                traced = jax.make_jaxpr(apply)(*(v.aval for v in equation.invars))
+            except Exception as error:  # JAX raises many types for a rule that refuses a tangent.
+                if "closed-over" in str(error):
+                    continue
+                break
+            return dataclasses.replace(self, order=self.order - 1).program(traced)
+        return ByIdentity(equation)
+
+    def _parameter(self, value: Any) -> Hashable:
         if hasattr(value, "eqns"):
-            return self._program(value)
-        if isinstance(value, jax.Array) or depth > _MAX_DEPTH:
-            return ByIdentity(value)
-        if isinstance(value, np.ndarray):
-            return value.dtype, value.shape, value.tobytes()
-        parts = _parts(value)
-        if parts is not None:
-            return type(value), *(self._value(part, depth + 1) for part in parts)
-        try:
-            hash(value)
-        except TypeError:
-            return ByIdentity(value)
-        return id(type(value)), value
+            return self.program(value)
+        if isinstance(value, tuple):
+            return tuple(map(self._parameter, value))
+        if isinstance(value, np.ndarray | jax.Array):
+            return _array_key(value)
+        return python_key(value, self.staging)
 
 
-def _parts(value: Any) -> tuple[Any, ...] | None:
-    """What an immutable container or a host callback is made of; `None` for anything else."""
-    if isinstance(value, tuple):
-        return value
-    if isinstance(value, types.FunctionType):
-        cells = tuple(cell.cell_contents for cell in value.__closure__ or ())
-        defaults = value.__defaults__, tuple((value.__kwdefaults__ or {}).items())
-        return value.__code__, ByIdentity(value.__globals__), cells, defaults
-    if isinstance(value, functools.partial):
-        return value.func, value.args, tuple(value.keywords.items())
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
-        return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
-    return None
+@dataclasses.dataclass(frozen=True)
+class _Summary:
+    """A key that is hashed only once."""
+
+    digest: int
+    key: Hashable = dataclasses.field(hash=False)
+
+
+@functools.lru_cache(_CACHED_CALLS)
+def _called(reader: _Reader, jaxpr: ByIdentity) -> _Summary:
+    """JAX reuses the jaxpr of a jitted function, and its derivatives, so one reading is enough."""
+    key = reader.program(jaxpr.value)
+    return _Summary(hash(key), key)
+
+
+def _array_key(array: Any) -> Hashable:
+    if isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True):
+        return ByIdentity(array)
+    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            array = jax.random.key_data(array)
+    array = np.asarray(array)
+    content = array.tobytes()
+    return array.dtype, array.shape, hashlib.sha256(content).digest() if array.ndim else content
+
+
+def _of_real_operands(
+    equation: Any, first: int, operands: Any
+) -> tuple[Callable[..., Any], list[Any]]:
+    """The equation as a function of the operands that have derivatives, and those operands."""
+    real = [
+        i for i in range(first, len(operands)) if jnp.issubdtype(operands[i].dtype, jnp.inexact)
+    ]
+
+    def function(*values: Any) -> list[Any]:
+        replaced = dict(zip(real, values, strict=True))
+        outputs = bind(equation, *(replaced.get(i, a) for i, a in enumerate(operands)))
+        return [a for a in outputs if jnp.issubdtype(a.dtype, jnp.inexact)]
+
+    return function, [operands[i] for i in real]
+
+
+def _forward_rule(equation: Any, first: int, *operands: Any) -> Any:
+    function, real = _of_real_operands(equation, first, operands)
+    return jax.jvp(function, real, real)
+
+
+def _reverse_rule(equation: Any, first: int, *operands: Any) -> Any:
+    function, real = _of_real_operands(equation, first, operands)
+    outputs, pull_back = jax.vjp(function, *real)
+    return outputs, pull_back(outputs)
+
+
+def _batching_rule(equation: Any, _: int, *operands: Any) -> Any:
+    first = len(operands) - equation.params["in_tree"].children()[1].num_leaves
+    pairs = [jnp.stack([a, a]) for a in operands[first:]]
+    return jax.vmap(functools.partial(bind, equation, *operands[:first]))(*pairs)
+
+
+_RULES: dict[str, Callable[..., Any]] = {
+    "custom_jvp_call": _forward_rule,
+    "custom_vjp_call": _reverse_rule,
+    "custom_vmap_call": _batching_rule,
+}

@@ -4,21 +4,23 @@ Everything that the function closes over, tracers included, comes out as an expl
 Only then can `custom_jvp` differentiate with respect to it and `custom_vmap` batch it.
 """
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from jaxnewton._tracing.fingerprint import Fingerprint
+from jaxnewton._tracing.fingerprint import fingerprint
+from jaxnewton._tracing.host import always_calls_host
+from jaxnewton._tracing.tables import is_table, table_as_array
 
-_ARRAYS = (jax.Array, np.ndarray, np.generic)
-# The leaves of `args` to trace, most reusable first. A function that uses a number as a shape or
-# in an `if`, or an array as a NumPy mask, fails until that kind of leaf is passed as it is.
-_TRACED_KINDS = ((*_ARRAYS, float, int), (*_ARRAYS, float), _ARRAYS, ())
+# A solve takes two derivatives. One that may itself be differentiated takes more.
+_ORDER_OF_A_SOLVE = 2
+_ORDER_UNDER_TRANSFORMATION = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +29,10 @@ class Program:
 
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
     key: Hashable = dataclasses.field(repr=False)
+
+    @property
+    def calls_host(self) -> bool:
+        return always_calls_host(self.jaxpr)
 
     def __call__(self, params: Sequence[Any], *inputs: Any) -> list[jax.Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), *params, *inputs)
@@ -37,7 +43,30 @@ def lift(
 ) -> tuple[Program, tuple[Any, ...]]:
     """Trace `function(example, args)`. Returns the program and the values of its parameters."""
     leaves, structure = jax.tree.flatten(args)
-    choices = list(dict.fromkeys(_positions(leaves, kinds) for kinds in _TRACED_KINDS))
+    trace = functools.partial(_trace, function, example, structure)
+    if not any(map(is_table, leaves)):
+        jaxpr, params = trace(leaves)
+    else:
+        try:
+            jaxpr, params = trace([table_as_array(a) if is_table(a) else a for a in leaves])
+        except Exception as error:
+            try:  # The function may pick columns by name.
+                jaxpr, params = trace(leaves)
+            except Exception:
+                raise error from error.__cause__
+    transformed = any(isinstance(param, jax.core.Tracer) for param in params)
+    order = _ORDER_UNDER_TRANSFORMATION if transformed else _ORDER_OF_A_SOLVE
+    return Program(jaxpr, fingerprint(jaxpr, order)), params
+
+
+def _trace(
+    function: Callable[[Any, Any], list[Any]], example: Any, structure: Any, leaves: list[Any]
+) -> tuple[Any, tuple[Any, ...]]:
+    """Trace as many leaves as the function allows, since new values of those compile nothing.
+
+    A function that uses a float in an `if`, or an array as a NumPy mask, fails until that kind of
+    leaf is passed as it is. Integers and booleans always are: traced, `10**-k` would be wrong.
+    """
 
     def trace(positions: tuple[int, ...]) -> tuple[Any, tuple[Any, ...]]:
         def explicit(traced: list[Any], inputs: Any) -> list[Any]:
@@ -49,14 +78,17 @@ def lift(
         closed = jax.make_jaxpr(explicit)(traced, example)
         return _without_constants(closed.jaxpr), (*closed.consts, *traced)
 
+    arrays = tuple(
+        i
+        for i, leaf in enumerate(leaves)
+        if is_numeric_array(leaf) and not isinstance(leaf, np.integer | np.bool_)
+    )
+    with_floats = tuple(sorted({*arrays, *(i for i, a in enumerate(leaves) if type(a) is float)}))
+    *choices, last = dict.fromkeys([with_floats, arrays, ()])
     for positions in choices:
-        try:
-            jaxpr, params = trace(positions)
-            break
-        except Exception:
-            if positions == choices[-1]:
-                raise
-    return Program(jaxpr, _key(jaxpr, params, example)), params
+        with contextlib.suppress(Exception):
+            return trace(positions)
+    return trace(last)
 
 
 def is_numeric_array(value: Any) -> bool:
@@ -65,37 +97,8 @@ def is_numeric_array(value: Any) -> bool:
     )
 
 
-def _positions(leaves: list[Any], kinds: tuple[type, ...]) -> tuple[int, ...]:
-    return tuple(
-        i
-        for i, leaf in enumerate(leaves)
-        if isinstance(leaf, kinds) and (is_numeric_array(leaf) or type(leaf) in (float, int))
-    )
-
-
 def _without_constants(jaxpr: Any) -> Any:
     """The jaxpr is cached, so it must hold neither the user's data nor tracers."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     names = jaxpr.debug_info._replace(arg_names=None)
     return Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
-
-
-def _key(jaxpr: Any, params: tuple[Any, ...], example: Any) -> Hashable:
-    fingerprint = Fingerprint(jaxpr)
-    if not fingerprint.omits_rules:
-        return fingerprint.key
-
-    def total(*operands: Any) -> jax.Array:
-        return jnp.sum(jax.core.eval_jaxpr(jaxpr, (), *operands)[0])
-
-    # Custom rules show in the gradient, so let its program tell them apart.
-    operands = (*params, *jax.tree.leaves(example))
-    real = [i for i, v in enumerate(jaxpr.invars) if jnp.issubdtype(v.aval.dtype, jnp.floating)]
-    for wrt in (real, real[-1:]):
-        for differentiate in (jax.grad, jax.jacfwd):
-            try:
-                gradient = jax.make_jaxpr(differentiate(total, wrt))(*operands)
-            except Exception:  # No derivative in this mode: JAX raises many types for that.
-                continue
-            return fingerprint.key, Fingerprint(_without_constants(gradient.jaxpr)).key
-    return fingerprint.key

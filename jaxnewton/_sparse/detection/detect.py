@@ -7,22 +7,23 @@ knowledge of which primitives are linear.
 import collections
 import hashlib
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from jaxnewton._sparse.detection.values import Inputs, varying
 from jaxnewton._sparse.pattern import CACHED_PATTERNS, Pattern
+from jaxnewton._tracing.fingerprint import fingerprint
 
 
 class _Detection(NamedTuple):
     """A pattern holds for the same program with the same contents in the inputs that were read."""
 
-    program: bytes
+    program: Hashable
     available: tuple[bool, ...]
     contents: dict[int, bytes]
     pattern: Pattern
@@ -48,7 +49,7 @@ def detect_pattern(closed_jaxpr: Any, known: Sequence[Any]) -> Pattern:
             'sparsity="auto" needs an objective that jax.grad can differentiate. '
             "Pass a pattern as sparsity instead."
         ) from error
-    program = _fingerprint(gradient)
+    program = fingerprint(gradient, order=0)
     available = tuple(array is not None for array in known)
 
     with _lock:
@@ -80,23 +81,6 @@ def _follow(gradient: Any, inputs: Inputs) -> Pattern:
         return Pattern.of(x.size, [], [])
     # The Hessian is symmetric, so an entry found on one side only was an overstatement.
     return Pattern.of(x.size, *output.dependence.multiply(output.dependence.T).nonzero())
-
-
-def _fingerprint(program: Any) -> bytes:
-    """A digest of a jaxpr's text and of the constants that its text leaves out."""
-    digest = hashlib.sha256(str(program).encode())
-    for array in _constants(program):
-        digest.update(_digest(array))
-    return digest.digest()
-
-
-def _constants(program: Any) -> Iterator[Any]:
-    yield from getattr(program, "consts", ())
-    for equation in program.eqns:
-        yield from (var.val for var in equation.invars if isinstance(var, Literal))
-        for param in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(param, "eqns"):
-                yield from _constants(param)
 
 
 def _digest(array: Any) -> bytes:

@@ -14,10 +14,7 @@ from jaxnewton._sparse.detection.expansions import expand
 from jaxnewton._sparse.detection.rules import RULES, Operand, all_to_all
 from jaxnewton._sparse.detection.scan import Scan
 from jaxnewton._sparse.detection.values import Inputs, Value, constant, varying
-
-_CALLS = frozenset(
-    {"jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"}
-)
+from jaxnewton._tracing.walk import called, live_equations
 
 
 def propagate(
@@ -37,32 +34,20 @@ def propagate(
 
     # Dead code is skipped: the value of the objective, for one, depends on all of x.
     outputs = [var for var, keep in zip(jaxpr.outvars, wanted, strict=True) if keep]
-    live = set(_variables(outputs))
-    steps = []
-    for equation in reversed(jaxpr.eqns):
-        needed = [var in live for var in equation.outvars]
+    for equation, needed, last_read in live_equations(jaxpr, outputs):
         if any(needed):
-            last_used = set(_variables(equation.invars)) - live
-            steps.append((equation, needed, last_used))
-            live |= last_used
-
-    for equation, needed, last_used in reversed(steps):
-        results = _step(equation, [read(var) for var in equation.invars], inputs, needed)
-        env.update(zip(equation.outvars, results, strict=True))
-        for var in last_used:
+            results = _step(equation, [read(var) for var in equation.invars], inputs, needed)
+            env.update(zip(equation.outvars, results, strict=True))
+        for var in last_read:
             del env[var]
     return [read(var) for var in jaxpr.outvars]
-
-
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def _step(
     equation: Any, operands: list[Operand], inputs: Inputs, wanted: list[bool]
 ) -> list[Operand]:
     name, params = equation.primitive.name, equation.params
-    inner = params.get("jaxpr", params.get("call_jaxpr")) if name in _CALLS else expand(equation)
+    inner = called(equation) or expand(equation)
     if inner is not None:
         return propagate(inner, operands, inputs, wanted)
 

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnewton._tracing.walk import bind
+
 # Stands among a value's sources for x, or for anything else that changes during a solve.
 VARYING = -1
 
@@ -103,5 +105,4 @@ def _outputs(recipe: Value, needed: list[Value]) -> Any:
 
 def apply(equation: Any, arrays: Sequence[Any], **changed_params: Any) -> list[Any]:
     """Run one equation on concrete arrays."""
-    outputs = equation.primitive.bind(*arrays, **{**equation.params, **changed_params})
-    return list(outputs) if equation.primitive.multiple_results else [outputs]
+    return bind(equation.replace(params={**equation.params, **changed_params}), *arrays)
