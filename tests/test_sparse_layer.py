@@ -26,6 +26,7 @@ from jaxnewton._sparse import (
 from jaxnewton._sparse.cholmod import Cholmod
 from jaxnewton._sparse.colouring import colour
 from jaxnewton._sparse.curvature import Sparse
+from jaxnewton._sparse.matrix import inverse_diagonal, solve
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -332,3 +333,16 @@ def test_a_missing_package_names_the_extra(monkeypatch):
     pattern, h = on_pattern(grid(6))
     with pytest.raises(ImportError, match=r'pip install "\.\[sparse\]"'):
         Sparse(pattern).logdet(h)
+
+
+def test_a_batch_of_bcoo_matrices_with_traced_indices():
+    pattern, h = on_pattern(grid(5))
+    batch = to_bcoo(jnp.stack([h, -h, 3 * h]), pattern)
+    rhs = np.random.default_rng(0).normal(size=(pattern.n, 2))
+    each = lambda m: (inverse_diagonal(m), solve(m, rhs), solve(m, rhs[:, 0]))
+    diagonals, solutions, firsts = jax.jit(jax.vmap(each))(batch)
+    inverses = np.linalg.inv(batch.todense())
+    inverses[1] = np.nan
+    np.testing.assert_allclose(diagonals, np.diagonal(inverses, axis1=1, axis2=2))
+    np.testing.assert_allclose(solutions, inverses @ rhs)
+    np.testing.assert_allclose(firsts, inverses @ rhs[:, 0])

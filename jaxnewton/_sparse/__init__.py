@@ -13,6 +13,7 @@ from jaxnewton._sparse.hessian import (
     to_bcoo,
     values_on_pattern,
 )
+from jaxnewton._sparse.matrix import inverse_diagonal, solve
 from jaxnewton._sparse.pattern import Pattern, as_pattern
 
 __all__ = [
@@ -21,8 +22,10 @@ __all__ = [
     "count_off_pattern",
     "detect_pattern",
     "from_bcoo",
+    "inverse_diagonal",
     "matvec",
     "misses_entries",
+    "solve",
     "sparse_hessian",
     "to_bcoo",
     "values_on_pattern",

@@ -46,12 +46,20 @@ class Factoriser:
     def logdet_and_gradient(self, h: np.ndarray) -> tuple[float, np.ndarray]:
         if not self._factorise(h):
             return np.nan, np.full_like(h, np.nan)
-        if not isinstance(self._factor, Triangle):
-            self._factor = self._cholmod.release()
         rows, cols = self._pattern.rows, self._pattern.cols
         # A stored value below the diagonal stands for two entries of the matrix.
-        gradient = np.where(rows == cols, 1, 2) * self._factor.inverse_at(rows, cols)
+        gradient = np.where(rows == cols, 1, 2) * self._selected_inverse()
         return np.log(self._pivots).sum(), gradient
+
+    def inverse_diagonal(self, h: np.ndarray) -> tuple[np.ndarray]:
+        if not self._factorise(h):
+            return (np.full(self._pattern.n, np.nan),)
+        return (self._selected_inverse()[self._pattern.starts[:-1]],)
+
+    def _selected_inverse(self) -> np.ndarray:
+        if not isinstance(self._factor, Triangle):
+            self._factor = self._cholmod.release()
+        return self._factor.inverse_at(self._pattern.rows, self._pattern.cols)
 
     def _factorise(self, h: np.ndarray) -> bool:
         """Make the stored factor that of `h`, and say whether `h` is positive definite."""

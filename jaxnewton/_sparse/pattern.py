@@ -46,6 +46,13 @@ class Pattern:
         """The number of stored values."""
         return self.rows.size
 
+    def find(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Where each entry of the lower triangle is stored, or `size` if it is not."""
+        keys = self.cols.astype(np.int64) * self.n + self.rows
+        wanted = cols.astype(np.int64) * self.n + rows
+        position = np.searchsorted(keys, wanted)  # In range: the last key is the largest possible.
+        return np.where(keys[position] == wanted, position, self.size).astype(np.int32)
+
     def both_triangles(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Row, column and stored position of each entry of the full matrix, in row-major order."""
         below = np.flatnonzero(self.rows != self.cols)
