@@ -32,7 +32,7 @@ class Solution(NamedTuple):
 
 
 def solve(iteration: Iteration, inputs: Inputs) -> Solution:
-    if jax.__version_info__ >= (0, 12):
+    if jax.__version_info__ >= (0, 12) or iteration.mode.eager:
         return _solve(iteration, inputs)
     # Reverse mode of a `scan` drops the custom rules in its body, which a second derivative still
     # needs. It leaves those in a checkpoint alone, and this one recomputes nothing.

@@ -1,4 +1,4 @@
-"""`jax.vmap` over a solve, on the CPU's driver and on the accelerators'."""
+"""`jax.vmap` over a solve, on the tuned path and on the plain one."""
 
 import re
 
@@ -10,17 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import ALL_METHODS, logistic, logistic_data, member, name, rosenbrock
 
 import jaxnewton as jn
-from jaxnewton._drivers import dispatch
 
 
-@pytest.fixture(params=["cpu", "accelerator"])
+@pytest.fixture(params=["0", "1"], ids=["tuned", "plain"])
 def driver(request, monkeypatch):
-    if request.param == "accelerator":
-        monkeypatch.setattr(dispatch, "run_on_cpu", dispatch.run_plain)
-        jax.clear_caches()
-    yield
-    if request.param == "accelerator":
-        jax.clear_caches()
+    monkeypatch.setenv("JAXNEWTON_PLAIN", request.param)
 
 
 def assert_members_match(solve, *batched):

@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
 
-from jaxnewton._drivers import devices
+from jaxnewton._drivers import debugging, devices
 from jaxnewton._drivers.plain import run_plain
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
 from jaxnewton._tracing.batch import Batch
+
+T = TypeVar("T")
 
 run_on_cpu: Callable[[Iteration, Batch, Any, list[Array]], Outcome]
 try:
@@ -23,17 +25,24 @@ except ModuleNotFoundError as error:
 
 def run(iteration: Iteration, inputs: Inputs) -> Outcome:
     leaves, structure = jax.tree.flatten(inputs)
-    return _driver(iteration, structure, Batch((), ((),) * len(leaves)))(leaves)
+    alone = Batch((), ((),) * len(leaves))
+    if debugging.has_checks(iteration):
+        checked = functools.partial(debugging.run_checked, iteration, structure)
+        return debugging.report(*_mappable(checked, alone)(leaves))
+    drive = _mappable(functools.partial(_run_on_devices, iteration, structure), alone)
+    if iteration.mode.debug_nans:
+        return debugging.without_own_nans(iteration, inputs, lambda: drive(leaves))
+    return drive(leaves)
 
 
-def _driver(iteration: Iteration, structure: Any, batch: Batch) -> Callable[[list[Array]], Outcome]:
+def _mappable(run: Callable[[Batch, list[Array]], T], batch: Batch) -> Callable[[list[Array]], T]:
     @jax.custom_batching.custom_vmap
-    def drive(leaves: list[Array]) -> Outcome:
-        return _run_on_devices(iteration, structure, batch, leaves)
+    def drive(leaves: list[Array]) -> T:
+        return run(batch, leaves)
 
     @drive.def_vmap
-    def _(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[Outcome, Any]:
-        outcome = _driver(iteration, structure, batch.within(size, batched[0]))(leaves)
+    def _(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[T, Any]:
+        outcome = _mappable(run, batch.within(size, batched[0]))(leaves)
         return outcome, jax.tree.map(lambda _: True, outcome)
 
     return drive
@@ -44,7 +53,7 @@ def _run_on_devices(
 ) -> Outcome:
     def run(batch: Batch, leaves: list[Array]) -> Outcome:
         plain = functools.partial(run_plain, iteration, batch, structure)
-        if not batch.size:
+        if iteration.mode.plain or not batch.size:
             return plain(leaves)
         tuned = functools.partial(run_on_cpu, iteration, batch, structure)
         return lax.platform_dependent(leaves, cpu=tuned, default=plain)

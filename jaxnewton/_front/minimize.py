@@ -143,6 +143,7 @@ def _solve(iteration: Iteration, inputs: Inputs) -> Result:
     )
 
 
+@jax.debug_nans(False)  # NaN is the inverse of a failed solve.
 def _matrices(iteration: Iteration, outcome: Outcome) -> dict[str, Any]:
     matrix, curvature = outcome.matrix, iteration.recipe.curvature
     if matrix is None:

@@ -11,6 +11,7 @@ from jaxnewton._methods.stop import Recall, Rules
 from jaxnewton._methods.watch import History, Watch
 from jaxnewton._problem.objective import Params
 from jaxnewton._problem.problem import Recipe
+from jaxnewton._tracing.mode import Mode
 from jaxnewton._tracing.types import update, vary
 
 
@@ -46,6 +47,7 @@ class Iteration:
     method: Method
     rules: Rules
     watch: Watch
+    mode: Mode = dataclasses.field(default_factory=Mode.current, kw_only=True)
 
     def task(self, inputs: Inputs) -> Task:
         problem = self.recipe.bind(inputs.params, inputs.typical)

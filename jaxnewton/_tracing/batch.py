@@ -52,5 +52,18 @@ class Batch:
             function = jax.vmap(function, (axes, *[0] * mapped_arguments), axis_size=self.shape[k])
         return function
 
+    def in_turn(self, function: Callable[[list[Array]], Any], leaves: list[Array]) -> Any:
+        """Apply a function to the inputs of one member after another."""
+        if not self.shape:
+            return function(leaves)
+        inner = Batch(self.shape[1:], tuple(span[1:] for span in self.spans))
+
+        def each(own: list[Array | None]) -> Any:
+            merged = [b if a is None else a for a, b in zip(own, leaves, strict=True)]
+            return inner.in_turn(function, merged)
+
+        own = [leaf if span[0] else None for leaf, span in zip(leaves, self.spans, strict=True)]
+        return jax.lax.map(each, own)
+
     def unflatten(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.reshape(leaf, self.shape + leaf.shape[1:]), tree)

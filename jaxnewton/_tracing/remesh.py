@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, Var
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxnewton._tracing.walk import with_inner_programs
+
 
 def under_current_mesh(jaxpr: Any) -> Any:
     mesh = jax.sharding.get_abstract_mesh()
@@ -33,12 +35,10 @@ def under_current_mesh(jaxpr: Any) -> Any:
     def parameter(value: Any) -> Any:
         if isinstance(value, NamedSharding):
             return whole(len(value.spec))
-        if type(value) is tuple:
-            return tuple(map(parameter, value))
-        return program(value) if hasattr(value, "eqns") else value
+        return tuple(map(parameter, value)) if type(value) is tuple else value
 
     def equation(old: Any) -> Any:
-        params = {name: parameter(value) for name, value in old.params.items()}
+        params = {k: parameter(v) for k, v in with_inner_programs(old, program).params.items()}
         invars, outvars = atoms(old.invars), atoms(old.outvars)
         return old.replace(invars=invars, outvars=outvars, params=params, ctx=context)
 
