@@ -3,6 +3,7 @@
 import importlib
 from types import ModuleType
 
+from jaxnewton._front.bounds import Bounds
 from jaxnewton._front.laplace import laplace
 from jaxnewton._front.minimize import minimize
 from jaxnewton._front.multistart import distinct_minima, multistart
@@ -19,6 +20,7 @@ from jaxnewton._status import Status
 __all__ = [
     "BFGS",
     "DFP",
+    "Bounds",
     "FixedStep",
     "Hfd",
     "Newton",

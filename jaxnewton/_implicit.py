@@ -3,6 +3,8 @@
 At a minimum `g(x, p) = 0`, so `dx = -H^-1 (dg/dp) dp`. The rule calls the solve again and is linear
 in `dp`, so JAX derives reverse mode and higher orders from it. The loop is never differentiated.
 
+A parameter that a bound holds moves with that bound, and the formula covers the others.
+
 A failed solve has derivative zero. Selects, not products, make it so: a NaN in one member's data
 then never reaches the gradient of a parameter that the batch shares.
 """
@@ -56,7 +58,7 @@ def _solve_jvp(
     zeros = jax.tree.map(_zero_tangent, solution)
     leaves, structure = jax.tree.flatten(inputs.params)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0].params)) if _is_moving(t)}
-    if not moving:
+    if not (moving or any(map(_is_moving, tangents[0].box or ()))):
         return solution, zeros
 
     success = is_success(point.status)
@@ -69,16 +71,29 @@ def _solve_jvp(
     def problem_at(p: list[Array]) -> Problem:
         replaced = dict(zip(moving, p, strict=True))
         params = jax.tree.unflatten(structure, [replaced.get(i, a) for i, a in enumerate(leaves)])
-        return iteration.recipe.bind(params, inputs.typical)
+        return iteration.recipe.bind(params, inputs.typical, lax.stop_gradient(inputs.box))
 
     def describe(p: list[Array], x: Array) -> tuple[Array, Array, Array | None, list[Array]]:
         problem = problem_at(p)
         fun, jac = problem.value_and_gradient(x)
-        return fun, jac, _differentiable_matrix(iteration, problem, x, jac), problem.aux(x)
+        return (
+            fun,
+            jac,
+            _differentiable_matrix(iteration, problem, x, jac, solution.outcome.active),
+            problem.aux(x),
+        )
 
     jvp = _jvp_by_jacobian if iteration.recipe.gradient is Route.FORWARD else _jvp
-    pull = jvp(lambda p: problem_at(p).gradient(point.x), (p,), (dp,))
-    dx = -_inverse_hessian(iteration, problem_at(p), solution.outcome, success)(pull)
+    if solution.outcome.active is None:
+        pull = jvp(lambda p: problem_at(p).gradient(point.x), (p,), (dp,))
+        dx = -_inverse_hessian(iteration, problem_at(p), solution.outcome, success)(pull)
+    else:
+        free = solution.outcome.active == 0
+        carried = _only_if(success & ~free, _bound_tangent(solution.outcome, tangents[0].box))
+        gradient = lambda p, x: problem_at(p).gradient(x)
+        pull = _only_if(free & success, jvp(gradient, (p, point.x), (dp, carried)))
+        step = _inverse_hessian(iteration, problem_at(p), solution.outcome, success)(pull)
+        dx = carried - _only_if(free, step)
     dfun, djac, dmatrix, daux = jvp(describe, (p, point.x), (dp, dx))
     dpoint = zeros.outcome.point._replace(x=dx, fun=dfun, jac=djac)
     tangent = Solution(zeros.outcome._replace(point=dpoint, matrix=dmatrix), daux)
@@ -92,15 +107,27 @@ def _solve_jvp(
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
+def _bound_tangent(outcome: Outcome, dbox: Any) -> Array:
+    """The tangent of the bound that each parameter is pushed against."""
+    point = outcome.point
+    lower, upper = (side if _is_moving(side) else jnp.zeros_like(point.x) for side in dbox)
+    # A fixed parameter is marked as at its lower bound, whichever way it is pushed.
+    return jnp.where((outcome.active == 1) | (point.jac < 0), upper, lower)
+
+
 def _inverse_hessian(
     iteration: Iteration, problem: Problem, outcome: Outcome, success: Array
 ) -> Callable[[Array], Array]:
-    x, jac = outcome.point.x, outcome.point.jac
+    """On the free parameters. On the others it is the identity."""
+    x, jac, curvature = outcome.point.x, outcome.point.jac, iteration.recipe.curvature
+    free = None if outcome.active is None else outcome.active == 0
     if iteration.method.stores_matrix:
-        hess = outcome.matrix if iteration.method.forms_hessian else problem.hessian(x, jac)
+        hess = outcome.matrix if iteration.method.returns_hessian else problem.hessian(x, jac)
         assert hess is not None
-        return functools.partial(iteration.recipe.curvature.solve, hess)
-    product = problem.hessian_product(x, problem.gradient(x))
+        hess = hess if free is None else curvature.restrict(hess, free)
+        return functools.partial(curvature.solve, hess)
+    whole = problem.hessian_product(x, problem.gradient(x))
+    product = whole if free is None else lambda v: jnp.where(free, whole(_only_if(free, v)), v)
     rtol = iteration.recipe.hessian_error**0.75
     budget = jnp.where(success, product_budget(x.size), 0)
 
@@ -111,13 +138,16 @@ def _inverse_hessian(
 
 
 def _differentiable_matrix(
-    iteration: Iteration, problem: Problem, x: Array, jac: Array
+    iteration: Iteration, problem: Problem, x: Array, jac: Array, active: Array | None
 ) -> Array | None:
     """The method's matrix as a function. A quasi-Newton estimate moves as the true inverse does."""
     if not iteration.method.stores_matrix:
         return None
     hess = problem.hessian(x, jac)
-    return hess if iteration.method.forms_hessian else dense_curvature(x.size).inverse(hess)
+    if iteration.method.returns_hessian:
+        return hess
+    curvature = dense_curvature(x.size)
+    return curvature.inverse(hess if active is None else curvature.restrict(hess, active == 0))
 
 
 def _jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:

@@ -40,6 +40,8 @@ class Status(enum.IntEnum):
     MAX_GRAD = 15
     STOPPED = 16
     PRECISION_LIMIT = 17
+    INVALID_BOUNDS = 18
+    UNCERTIFIED = 19
 
 
 SUCCESSES = (Status.CONVERGED, Status.GTOL, Status.XTOL, Status.FTOL, Status.TOL10)
@@ -54,12 +56,13 @@ MESSAGES = {
     Status.NONFINITE_START: "The objective, its gradient or its Hessian is not finite (NaN or inf) "
     "at x0. Check the data, and start inside the objective's domain.",
     Status.SINGULAR: "The gradient vanishes but the Hessian is singular, so this is not certified "
-    "as a strict minimum. Look for a redundant or unused parameter, or add a small penalty.",
+    "as a strict minimum. Look for a redundant or unused parameter, or add a small penalty. Centre "
+    "any predictor that is far from zero, such as a year.",
     Status.INDEFINITE: "Stopped where the Hessian is not positive definite: a saddle point or a "
     "maximum. Start elsewhere, or use the default method and stopping rule, which leave these.",
     Status.NO_MINIMUM: "The iterates diverge while the objective keeps falling: it is unbounded "
-    "below or has no minimum at finite x (as with separable data). Check its sign, or add a "
-    "penalty.",
+    "below or has no minimum at finite x (as with separable data, or the log of a variance of 0). "
+    "Check its sign, or add bounds or a penalty.",
     Status.NONFINITE_STEP: "A fixed step led to a NaN or infinite value. Use a smaller step, or a "
     "method with a line search.",
     Status.SINGULAR_STEP: "The Hessian is singular, so the plain Newton step does not exist. Use "
@@ -76,6 +79,11 @@ MESSAGES = {
     Status.STOPPED: "Stopped by the `when` predicate, before convergence was established.",
     Status.PRECISION_LIMIT: "Rounding error keeps the gradient norm above gtol, and x cannot be "
     "improved. Raise gtol, or use float64.",
+    Status.INVALID_BOUNDS: "A lower bound is above its upper one, or a bound is NaN, so nothing "
+    "was solved. Check the bounds.",
+    Status.UNCERTIFIED: "The iterates have converged, but the search for flat or downward "
+    "directions ran out of budget, so nothing is certified. Rescale the parameters, or use Newton "
+    "with sparsity.",
 }
 
 

@@ -175,7 +175,7 @@ def _trace(
 
 def _task(recipe: Recipe, values: Params, x: Array) -> Task:
     objective, layout = recipe.objective, recipe.objective.layout
-    problem = recipe.bind(values, recipe.typical_size(values, x))
+    problem = recipe.bind(values, recipe.calibrate(values, x)[0])
     tol, fscale = (jnp.asarray(v, layout.dtype) for v in (prepare.default_tol(objective.eps), 1))
     return Task(problem, recipe.curvature, tol, fscale)
 

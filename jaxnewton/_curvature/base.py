@@ -10,6 +10,9 @@ class Curvature(Protocol):
 
     def diagonal(self, h: Array) -> Array: ...
 
+    def restrict(self, h: Array, free: Array) -> Array:
+        """H with the identity's rows and columns for the parameters that are not `free`."""
+
     def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         """Solve `H + diag(shift)` for each row of `rhs`; also return the D of its LDL^T.
 

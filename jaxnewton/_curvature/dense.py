@@ -15,6 +15,9 @@ class Dense:
         n = h.shape[0]
         return lax.slice(h.reshape(n * n), (0,), (n * n,), (n + 1,))
 
+    def restrict(self, h: Array, free: Array) -> Array:
+        return jnp.where(free[:, None] & free[None], h, jnp.eye(len(free), dtype=h.dtype))
+
     def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         factor = lax.linalg.cholesky(h + jnp.diag(shift), symmetrize_input=False)
         return linalg.cho_solve((factor, True), rhs.T).T, self.diagonal(factor) ** 2

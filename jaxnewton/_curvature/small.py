@@ -41,7 +41,7 @@ class Small(Dense):
             swept = jnp.where(axes[None] == j, ratio[:, None], a - row[:, None] * ratio[None])
             return jnp.where(axes[:, None] == j, ratio[None], swept)
 
-        return -self.export(_for_each(len(h), sweep, h))
+        return -self.export(_for_each(len(h), sweep, self.export(h)))
 
 
 def _eliminate(h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:

@@ -6,19 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnewton._status import MESSAGES, Status
+from jaxnewton._front.messages import count_statuses
+from jaxnewton._front.names import name_of
+from jaxnewton._status import Status
 
 # A result stays about a screen long, however many parameters it has.
 _MAX_LEAVES = 12
 _MAX_NUMBERS = 8
-
-
-def message(status: Any) -> str:
-    if isinstance(status, jax.core.Tracer):
-        raise TypeError("message is not available under jit or vmap. Use status there.")
-    if np.ndim(status) == 0:
-        return MESSAGES[Status(int(status))]
-    return "\n".join(f"{n} {member.name}: {MESSAGES[member]}" for member, n in _counts(status))
+_SIDES = {-1: "at lower bound", 1: "at upper bound"}
 
 
 def as_text(result: Any) -> str:
@@ -60,14 +55,17 @@ def _is_readable(result: Any) -> bool:
 def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
     status = np.asarray(result.status)
     leaves = jax.tree.leaves_with_path(result.x)
-    describe = _numbers if status.ndim == 0 else lambda leaf: f"array of shape {leaf.shape}"
+    masks = jax.tree.leaves(result.active_mask) or [np.zeros(np.shape(leaf)) for _, leaf in leaves]
+    describe = _numbers if status.ndim == 0 else _shape
     parameters = [
-        (f"x{jax.tree_util.keystr(path)}", describe(leaf)) for path, leaf in leaves[:_MAX_LEAVES]
+        (name_of(path), describe(leaf, np.asarray(mask)))
+        for (path, leaf), mask in zip(leaves[:_MAX_LEAVES], masks, strict=False)
     ]
     if len(leaves) > _MAX_LEAVES:
         parameters.append(("...", f"{len(leaves) - _MAX_LEAVES} more arrays"))
     if status.ndim == 0:
-        gradient = np.max([np.max(np.abs(leaf), initial=0) for leaf in jax.tree.leaves(result.jac)])
+        slopes = zip(jax.tree.leaves(result.jac), masks, strict=True)
+        gradient = np.max([np.max(np.where(m, 0, np.abs(g)), initial=0) for g, m in slopes])
         return f"Result: {Status(int(status)).name}", [
             ("success", str(bool(result.success))),
             ("message", result.message),
@@ -77,19 +75,26 @@ def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
             ("nit", f"{result.nit} (nfev {result.nfev}, njev {result.njev}, nhev {result.nhev})"),
         ]
     rows = [("success", f"{np.count_nonzero(result.success)} of {status.size}")]
-    rows += [(member.name, str(n)) for member, n in _counts(status)]
+    rows += [(member.name, str(n)) for member, n in count_statuses(status)]
     rows += [("fun", _range(result.fun)), ("nit", _range(result.nit)), *parameters]
     return f"Result: batch of shape {status.shape}", rows
 
 
-def _counts(status: Any) -> list[tuple[Status, int]]:
-    values, counts = np.unique(np.asarray(status), return_counts=True)
-    return [(Status(int(value)), int(n)) for value, n in zip(values, counts, strict=True)]
-
-
-def _numbers(leaf: Any) -> str:
+def _numbers(leaf: Any, mask: np.ndarray) -> str:
     text = np.array2string(np.asarray(leaf), precision=6, threshold=_MAX_NUMBERS, separator=", ")
-    return " ".join(text.split())
+    notes = [_held(mask == side, name) for side, name in _SIDES.items() if np.any(mask == side)]
+    return " ".join(text.split()) + (f" ({'; '.join(notes)})" if notes else "")
+
+
+def _held(chosen: np.ndarray, side: str) -> str:
+    places = [str(place.tolist()) for place in np.argwhere(chosen)[: _MAX_NUMBERS + 1]]
+    which = f"{chosen.sum():,}" if len(places) > _MAX_NUMBERS else ", ".join(places)
+    return f"{which} {side}" if chosen.ndim else side
+
+
+def _shape(leaf: Any, mask: np.ndarray) -> str:
+    held = f", {np.count_nonzero(mask):,} at a bound" if mask.any() else ""
+    return f"array of shape {leaf.shape}{held}"
 
 
 def _range(values: Any) -> str:

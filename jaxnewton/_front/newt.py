@@ -1,5 +1,6 @@
 """The R-style interface: `newt` and `Hfd`."""
 
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from jaxnewton._methods.newton import Newton
 from jaxnewton._problem import differences
 from jaxnewton._problem.layout import as_arrays
 from jaxnewton._problem.objective import flatten_gradient
-from jaxnewton._status import MESSAGES, Status
+from jaxnewton._status import Status
 
 # R's defaults, which suit float64 only.
 _TOL = 1e-8
@@ -86,17 +87,19 @@ def newt(
         maxiter=maxit,
     )
     if not isinstance(result.status, jax.core.Tracer):
-        _report(Status(int(result.status)), result.hess_inv)
+        _report(Status(int(result.status)), result.message, result.hess_inv)
     return NewtResult(result.fun, result.x, result.nit, result.jac, result.hess_inv, result.status)
 
 
-def _report(status: Status, inverse: Any) -> None:
+def _report(status: Status, message: str, inverse: Any) -> None:
+    message = re.sub(r"\bx(?=\[| (can|grows|falls|is)\b)", "theta", message)
     if status is Status.NONFINITE_START:
-        raise ValueError(MESSAGES[status].replace("x0", "the initial theta"))
+        advice = message.replace('pass jac="fd", or ', "")
+        raise ValueError(advice.replace("x0", "the initial theta"))
     if status is Status.CONVERGED:
         return
     definite = isinstance(inverse, jax.core.Tracer) or np.all(np.isfinite(inverse))
-    text = MESSAGES[status].replace("maxiter", "maxit").replace("jac", "grad")
+    text = message.replace("maxiter", "maxit").replace("jac", "grad")
     warnings.warn(text if definite else _NOT_DEFINITE + text, RuntimeWarning, stacklevel=3)
 
 

@@ -41,11 +41,16 @@ def default_tol(eps: float) -> float:
     return _TOL_FLOAT64 if eps < _TOL_FLOAT64 else _TOL_FLOAT32
 
 
-def check_method(method: Any, layout: Layout, sparsity: Any) -> None:
+def check_method(method: Any, sparsity: Any, bounds: Any) -> None:
     if not isinstance(method, Method):
         raise TypeError(
             "method must be a method object, such as jaxnewton.Newton() or jaxnewton.BFGS(), "
             f"not {method!r}."
+        )
+    if bounds is not None and not method.takes_bounds:
+        raise ValueError(
+            f"{method!r} does not take bounds. Use Newton, NewtonCG, or BFGS or DFP without a "
+            "fixed step."
         )
     if sparsity is not None and not method.forms_hessian:
         raise ValueError(

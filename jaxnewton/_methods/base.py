@@ -7,12 +7,14 @@ the next pass. So members of a batch never wait for each other's line searches.
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton._curvature.base import Curvature
+from jaxnewton._problem.box import Box
 from jaxnewton._problem.problem import Problem
 from jaxnewton._status import RUNNING, Status
 
@@ -27,6 +29,14 @@ class Task:
     @property
     def eps(self) -> float:
         return self.problem.recipe.objective.eps
+
+    @property
+    def box(self) -> Box | None:
+        return self.problem.box
+
+    @property
+    def zero_curvature(self) -> float:
+        return self.problem.recipe.zero_curvature
 
     def gradient_is_small(self, point: "Point") -> Array:
         return jnp.max(jnp.abs(point.jac)) < self.tol * (jnp.abs(point.fun) + self.fscale)
@@ -72,6 +82,28 @@ class Point(NamedTuple):
         return self.status == RUNNING
 
 
+class Survey(NamedTuple):
+    """What a method can tell the verdict about its final point."""
+
+    # The Hessian's diagonal, or a bound on it; and its product with a vector.
+    diagonal: Array
+    times: Callable[[Array], Array]
+    # The direction of least curvature, and that curvature relative to the diagonal.
+    flattest: Array
+    lowest: Array
+    # The squared length of the Newton step, in the Hessian's own measure.
+    decrement: Array
+    # Where a solve that has failed was heading.
+    heading: Array
+    size: Array
+    # The parameters that no bound holds. `None` without bounds.
+    free: Array | None
+    # The parameters whose second derivative is not finite.
+    broken: Array
+    # The true Hessian, if the method had to form it for this.
+    hessian: Array | None = None
+
+
 class Method(abc.ABC):
     """A frozen, hashable set of options. Its state is a named tuple with a field `point`.
 
@@ -80,6 +112,15 @@ class Method(abc.ABC):
 
     forms_hessian: ClassVar[bool] = True
     stores_matrix: ClassVar[bool] = True
+
+    @property
+    def takes_bounds(self) -> bool:
+        return False
+
+    @property
+    def returns_hessian(self) -> bool:
+        """Whether the result has the Hessian. A quasi-Newton method may give the survey's."""
+        return self.forms_hessian
 
     @abc.abstractmethod
     def init(self, task: Task, x: Array) -> Any:
@@ -93,9 +134,15 @@ class Method(abc.ABC):
         """The Hessian, or if the method forms none, its estimate of the inverse."""
         return None
 
-    def certify(self, task: Task, point: Point, matrix: Array | None) -> Point:
-        """Checks that are too costly for the loop. They may change the final status."""
-        return point
+    @abc.abstractmethod
+    def notes(self, state: Any) -> Any:
+        """The fields of the final state that `survey` needs. It selects, and computes nothing."""
+
+    @abc.abstractmethod
+    def survey(
+        self, task: Task, point: Point, matrix: Array | None, notes: Any
+    ) -> tuple[Point, Survey]:
+        """Examine the final point, after the loop. What it finds may change the status."""
 
 
 def all_finite(*arrays: Array) -> Array:
@@ -105,8 +152,3 @@ def all_finite(*arrays: Array) -> Array:
 
 def plus_one_if(condition: Array, counter: Array) -> Array:
     return jnp.where(condition, counter + 1, counter)
-
-
-def reach(x: Array, step: Array) -> Array:
-    """The length of a step, relative for large parameters and absolute for small ones."""
-    return jnp.max(jnp.abs(step) / (jnp.abs(x) + 1))

@@ -1,65 +1,126 @@
-"""Check a claimed minimum with Hessian-vector products alone."""
+"""Test a claimed minimum by the final point alone.
+
+A Hessian can be positive by rounding, or by a curvature that vanishes a step further on. So step
+both ways, until the quadratic model rises clear of rounding and of the Newton step, and compare the
+change in the gradient with the model's. Where they agree the model holds over a region that
+contains its own minimum, which is Kantorovich's condition for a true one.
+
+Two directions are tried. The first moves every parameter, and shows one that has lost its effect.
+The second is the flattest, and shows a combination that has none.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxnewton._methods.base import Point, Task, reach
-from jaxnewton._methods.conjugate import (
-    Operator,
-    conjugate_gradients,
-    probe_budget,
-    relative_lowest,
-)
-from jaxnewton._methods.diagnosis import STEADY, is_short, zero_curvature
-from jaxnewton._methods.shift import probe
-from jaxnewton._status import Status, first_that_holds, is_success
-from jaxnewton._tracing.types import like, update
+from jaxnewton._methods.base import Point, Survey, Task
+from jaxnewton._problem.box import clip
+from jaxnewton._problem.problem import ROUNDINGS, Route
+from jaxnewton._status import Status
+from jaxnewton._tracing.types import update, vary
+
+# A probe is at least this many Newton steps long.
+_BEYOND_STEP = 3
+# The gradient's change may differ from the model's by this share. False minima miss by 0.5 or more.
+_TOLERANCE = 0.25
+# Rounding is only estimated, so a probe that fails is tried at other lengths: these are its
+# energies, as powers of 1/eps. A shorter probe shows less, and must agree more closely.
+_LADDER = np.array([0, 1, -1, 2, -2, 3, 4]) / 4
+_STRICT_TOLERANCE = 0.1
+# Where two smooth pieces meet, one side agrees this well, and the other need only curve upwards.
+_EXACT = 1e-3
+_LEAST_UPWARDS = 1e-2
+# A stopping rule that left more than this share of f to gain asked for no certificate of the step.
+_LOOSE_STOP = 1e-5
+# A Hessian that is not our own may be approximate. A probe this much shorter stands in for it.
+_SHORTER = 8
 
 
-def check_curvature(task: Task, point: Point, scale: Array) -> Point:
-    """Withdraw a success if a search from a pseudo-random vector meets a flat or a downward bend.
+class _Progress(NamedTuple):
+    # Directions that have passed, and attempts on the next one.
+    passed: Array
+    attempts: Array
 
-    `scale` estimates the diagonal of the inverse Hessian, and keeps units out of the verdict.
-    """
-    claimed, zero = is_success(point.status), zero_curvature(task)
-    check = conjugate_gradients(
-        task.problem.hessian_product(point.x, point.jac),
-        like(point.x, probe(point.x) / jnp.sqrt(scale)),
-        task.problem.recipe.hessian_error**0.5,
-        jnp.where(claimed, probe_budget(point.x.size), 0),
-        precondition=lambda residual: scale * residual,
-        flat=zero,
+
+def is_certified(task: Task, point: Point, survey: Survey, wanted: Array) -> Array:
+    """Whether the quadratic model holds around the point. It probes only if `wanted`."""
+    free, recipe = survey.free, task.problem.recipe
+    only = lambda v: v if free is None else jnp.where(free, v, 0)
+    curvature = jnp.abs(survey.diagonal)
+    axes = only(_signs(point.x) / jnp.sqrt(curvature))
+    usual, least = _energies(task, point, survey)
+    flattest = only(survey.flattest)
+    flattest *= lax.rsqrt(survey.lowest * jnp.sum(curvature * flattest * flattest))
+    ladder = jnp.asarray(task.eps**-_LADDER, point.x.dtype)
+
+    def excess(step: Array, along_axes: Array) -> Array:
+        """How much more than the model's the gradient changes, as a share of that."""
+        there = clip(task.box, point.x + step)
+        moved = there - point.x
+        if recipe.hessian is Route.GIVEN or recipe.hessian_step:
+            ends = jnp.stack([there, clip(task.box, point.x + moved / _SHORTER)])
+            change, shorter = lax.map(lambda x: only(task.problem.gradient(x) - point.jac), ends)
+            model = _SHORTER * shorter
+        else:
+            change, model = (
+                only(task.problem.gradient(there) - point.jac),
+                only(survey.times(moved)),
+            )
+        bend = jnp.sum(moved * model)
+        overall = jnp.sum(moved * (change - model)) / bend
+        each = only((change - model) / (curvature * step))
+        cut_off = (
+            False
+            if task.box is None
+            else jnp.all((moved == 0) & (point.x + step != there) | (step == 0))
+        )
+        return jnp.where(cut_off, 0, jnp.where(bend > 0, jnp.where(along_axes, each, overall), -1))
+
+    def attempt(progress: _Progress) -> _Progress:
+        along_axes, factor = progress.passed == 0, ladder[progress.attempts]
+        step = jnp.sqrt(jnp.maximum(usual * factor, least)) * jnp.where(along_axes, axes, flattest)
+        ahead, behind = lax.map(lambda s: excess(s, along_axes), jnp.stack([step, -step]))
+        worse = jnp.maximum(jnp.abs(ahead), jnp.abs(behind))
+        smooth = worse <= jnp.where(factor < 1, _STRICT_TOLERANCE, _TOLERANCE)
+        pieced = (jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) <= _EXACT) & (
+            jnp.minimum(ahead, behind) > _LEAST_UPWARDS - 1
+        )
+        agrees = jnp.all(smooth | pieced)
+        # An error far below the least curvature cannot matter along the flattest direction either.
+        ample = jnp.all(worse <= _STRICT_TOLERANCE * survey.lowest)
+        return update(
+            progress,
+            passed=progress.passed + jnp.where(agrees, jnp.where(ample, 2, 1), 0),
+            attempts=jnp.where(agrees, 0, progress.attempts + 1),
+        )
+
+    nothing_free = False if free is None else ~jnp.any(free)
+    start = _Progress(jnp.where(nothing_free, jnp.int32(2), jnp.int32(0)), jnp.int32(0))
+    end = lax.while_loop(
+        lambda progress: wanted & (progress.passed < 2) & (progress.attempts < len(_LADDER)),
+        attempt,
+        vary(start, recipe.objective.varying_axes),
     )
-    status = first_that_holds(
-        (relative_lowest(check) < -(zero**0.5), Status.INDEFINITE),
-        (check.blocked, Status.SINGULAR),
-        otherwise=point.status,
-    )
-    return update(point, status=status, nhev=point.nhev + check.products)
+    return end.passed >= 2
 
 
-def check_newton_step(task: Task, point: Point, precondition: Operator) -> Point:
-    """Withdraw `CONVERGED` unless the true Newton step is small, with a steady Hessian along it."""
-    problem, x = task.problem, point.x
-    claimed = point.status == int(Status.CONVERGED)
-    product = problem.hessian_product(x, point.jac)
-    budget = jnp.where(claimed, probe_budget(x.size), 0)
-    newton = conjugate_gradients(
-        product, -point.jac, problem.recipe.hessian_error**0.5, budget, precondition
+def _energies(task: Task, point: Point, survey: Survey) -> tuple[Array, Array]:
+    """`d' H d` for a probe `d`: the first to try, and the least that shows anything."""
+    curvature, magnitude = jnp.abs(survey.diagonal), jnp.abs(point.fun)
+    terms = jnp.sum(curvature * point.x * point.x)
+    noise = (ROUNDINGS * task.problem.recipe.gradient_error) ** 2 * (terms + magnitude)
+    loose = (point.status != int(Status.CONVERGED)) & (
+        survey.decrement > _LOOSE_STOP * (magnitude + task.fscale)
     )
-    step = newton.solution
-    small = is_short(task, x, step) | (reach(x, step) <= task.tol)
+    least = jnp.maximum(noise, jnp.where(loose, 0, _BEYOND_STEP**2 * survey.decrement))
+    # Where f is nearly zero, the rounding of x sets the distance.
+    size_of_f = magnitude + task.eps**0.5 * jnp.sum(curvature * survey.size * survey.size)
+    return jnp.maximum(ROUNDINGS * task.eps * size_of_f, least), least
 
-    peak = jnp.max(jnp.abs(step))
-    unit = step / jnp.where(peak > 0, peak, 1)
-    here = jnp.sum(unit * product(unit))
-    there = jnp.sum(unit * problem.hessian_product(x + step, problem.gradient(x + step))(unit))
-    steady = jnp.abs(there - here) <= STEADY * here
-    status = first_that_holds(
-        (claimed & ~small, Status.LINE_SEARCH_FAILED),
-        (claimed & ~steady, Status.SINGULAR),
-        otherwise=point.status,
-    )
-    return update(
-        point, status=status, nhev=point.nhev + newton.products + jnp.where(claimed, 2, 0)
-    )
+
+def _signs(x: Array) -> Array:
+    """Fixed numbers of either sign, from 1/2 to 1 in size, with no pattern."""
+    draws = np.random.default_rng(1).uniform(-0.5, 0.5, x.size)
+    return jnp.asarray(draws + np.copysign(0.5, draws), x.dtype)

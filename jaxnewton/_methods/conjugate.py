@@ -10,15 +10,18 @@ from jaxnewton._tracing.types import like, update
 
 Operator = Callable[[Array], Array]
 
+# Enough for a condition number of about 1e7.
+_MAX_SEARCH = 20_000
+
 
 class Conjugate(NamedTuple):
     solution: Array
     residual: Array
     # The last search direction. If `lowest` is not positive, this is where that was found.
     direction: Array
-    # The residual's squared norm, in the preconditioner's metric.
+    # The residual's squared norm.
     error: Array
-    # Extreme curvatures met, in the preconditioner's metric.
+    # Extreme curvatures met.
     lowest: Array
     highest: Array
     direction_norm: Array
@@ -31,15 +34,13 @@ def conjugate_gradients(
     rhs: Array,
     rtol: Any,
     max_products: Any,
-    precondition: Operator = lambda r: r,
     flat: float = 0.0,
 ) -> Conjugate:
     """Solve `H x = rhs`, but stop at a direction with under `flat` times the highest curvature."""
     # Working on a unit right-hand side keeps the squares from overflowing or vanishing.
     scale = jnp.max(jnp.abs(rhs))
     rhs = rhs / jnp.where(scale > 0, scale, 1)
-    direction = precondition(rhs)
-    error = jnp.sum(rhs * direction)
+    error = jnp.sum(rhs * rhs)
 
     def unfinished(cg: Conjugate) -> Array:
         return (cg.error > rtol**2 * error) & (cg.products < max_products) & ~cg.blocked
@@ -52,14 +53,13 @@ def conjugate_gradients(
         blocked = ~(curvature > flat * highest)
         length = jnp.where(blocked, 0, cg.error / bend)
         residual = cg.residual - length * image
-        preconditioned = precondition(residual)
-        error = jnp.sum(residual * preconditioned)
+        error = jnp.sum(residual * residual)
         ratio = error / cg.error
         return update(
             cg,
             solution=cg.solution + length * cg.direction,
             residual=residual,
-            direction=jnp.where(blocked, cg.direction, preconditioned + ratio * cg.direction),
+            direction=jnp.where(blocked, cg.direction, residual + ratio * cg.direction),
             error=error,
             lowest=jnp.minimum(cg.lowest, curvature),
             highest=highest,
@@ -71,7 +71,7 @@ def conjugate_gradients(
     start = Conjugate(
         solution=jnp.zeros_like(rhs),
         residual=rhs,
-        direction=direction,
+        direction=rhs,
         error=error,
         lowest=like(error, jnp.inf),
         highest=like(error, 0),
@@ -93,6 +93,6 @@ def product_budget(n: int) -> int:
     return 10 * n + 20
 
 
-def probe_budget(n: int) -> int:
-    """Products to spend on a search for negative curvature, which shows at the spectrum's edge."""
-    return min(product_budget(n), 200)
+def search_budget(n: int) -> int:
+    """Products to spend on a search for flat or negative curvature."""
+    return min(product_budget(n), _MAX_SEARCH)

@@ -5,13 +5,17 @@ its derivatives appear only once in the compiled program.
 """
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._methods.base import Method, Point, Task, all_finite, plus_one_if
-from jaxnewton._methods.diagnosis import Diagnosis, Trend
+from jaxnewton._methods.base import Method, Point, Survey, Task, all_finite, plus_one_if
+from jaxnewton._methods.diagnosis import Diagnosis, Evidence, Trend, diagnose
+from jaxnewton._methods.face import Face
+from jaxnewton._methods.units import reach
+from jaxnewton._problem.box import clip, projected
 from jaxnewton._status import Status, first_that_holds
 from jaxnewton._tracing.types import like, select, update
 
@@ -21,19 +25,40 @@ class Search(NamedTuple):
 
     ready: Array
     direction: Array
+    # The length of `direction`, relative to the sizes of the parameters.
+    reach: Array
     length: Array
     shift: Array
     noise: Array
     rejections: Array
     # The direction is a guess at a way out of a dead end, and need not lead downhill.
     probing: Array
+    # Parameters on a bound that the step would cross, to be held while it is planned again.
+    blocked: Array | None
 
     @classmethod
-    def at_start(cls, x: Array) -> "Search":
+    def at_start(cls, x: Array, bounded: bool) -> "Search":
         zero = jnp.zeros((), x.dtype)
         return cls(
-            jnp.bool_(True), jnp.zeros_like(x), zero, zero, zero, jnp.int32(0), jnp.bool_(False)
+            ready=jnp.bool_(True),
+            direction=jnp.zeros_like(x),
+            reach=zero,
+            length=zero,
+            shift=zero,
+            noise=zero,
+            rejections=jnp.int32(0),
+            probing=jnp.bool_(False),
+            blocked=jnp.zeros_like(x, bool) if bounded else None,
         )
+
+
+class Notes(NamedTuple):
+    unit: Array
+    decrement: Array
+    lowest: Array
+    heading: Array
+    # The method's own.
+    extra: Any
 
 
 class State(NamedTuple):
@@ -71,8 +96,8 @@ class DescentMethod(Method):
 
     def init(self, task: Task, x: Array) -> State:
         hess = task.problem.empty_hessian(x) if self.forms_hessian else None
-        point, search, trend = Point.before_evaluating(x), Search.at_start(x), Trend.starting_at(x)
-        return State(point, hess, search, trend, self.first_memory(x))
+        point, search = Point.before_evaluating(x), Search.at_start(x, task.box is not None)
+        return State(point, hess, search, Trend.starting_at(x), self.first_memory(x))
 
     def step(self, task: Task, state: State) -> State:
         due = state.point.running & state.search.ready
@@ -87,21 +112,45 @@ class DescentMethod(Method):
     def matrix(self, state: State) -> Array | None:
         return state.hess
 
-    def certify(self, task: Task, point: Point, matrix: Array | None) -> Point:
-        missed = matrix is not None and task.problem.misses_entries(point.x, point.jac, matrix)
-        if missed is False:
-            return point
-        return update(
-            point, status=first_that_holds((missed, Status.WRONG_SPARSITY), otherwise=point.status)
+    def notes(self, state: State) -> Notes:
+        trend = state.trend
+        extra = self.memory_notes(state.memory)
+        return Notes(trend.unit, trend.decrement, trend.lowest, state.search.direction, extra)
+
+    def memory_notes(self, memory: Any) -> Any:
+        """For `survey`, which as written here takes the mode of the last factorisation."""
+        return memory.spectrum.mode
+
+    def survey(
+        self, task: Task, point: Point, matrix: Array | None, notes: Notes
+    ) -> tuple[Point, Survey]:
+        assert matrix is not None
+        missed = task.problem.misses_entries(point.x, point.jac, matrix)
+        if missed is not False:
+            status = first_that_holds((missed, Status.WRONG_SPARSITY), otherwise=point.status)
+            point = update(point, status=status)
+        diagonal = task.curvature.diagonal(matrix)
+        face = Face.at(task, point, diagonal, notes.unit)
+        return point, Survey(
+            diagonal=face.diagonal,
+            times=functools.partial(task.problem.times, face.matrix(task.curvature, matrix)),
+            flattest=face.only(notes.extra * lax.rsqrt(jnp.abs(diagonal))),
+            lowest=notes.lowest,
+            decrement=notes.decrement,
+            heading=notes.heading,
+            size=face.scale.size,
+            free=face.free,
+            broken=~jnp.isfinite(diagonal),
         )
 
     def _try(self, task: Task, state: State) -> State:
         point, search = state.point, state.search
         at_start = point.nfev == 0
-        x = point.x + search.length * search.direction
+        x = clip(task.box, point.x + search.length * search.direction)
         trial = Trial(x, *task.problem.value_and_gradient(x))
-        finite = all_finite(*trial)
-        wanted = at_start | (finite & self.accepts(task, state, trial))
+        finite = all_finite(x, trial.fun, projected(task.box, x, trial.jac))
+        noisy = ~at_start & _is_noise(task, state, trial)
+        wanted = at_start | (finite & ~noisy & self.accepts(task, state, trial))
         point = update(point, nfev=point.nfev + 1)
         hess = None
         if self.forms_hessian:
@@ -110,7 +159,10 @@ class DescentMethod(Method):
                 lambda: like(state.hess, task.problem.hessian(x, trial.jac)),
                 lambda: state.hess,
             )
-            finite &= jnp.isfinite(jnp.sum(hess))
+            used = hess
+            if task.box is not None:
+                used = task.curvature.restrict(hess, task.box.movable(x, trial.jac))
+            finite &= jnp.isfinite(jnp.sum(used))
             point = update(point, nhev=plus_one_if(wanted, point.nhev))
         arrived = update(
             point,
@@ -123,30 +175,66 @@ class DescentMethod(Method):
         moved = state._replace(
             point=arrived, hess=hess, search=update(search, ready=False, rejections=0)
         )
-        rejected = self.reject(task, state._replace(point=point))
+        rejected = self.reject(task, end_if(noisy, Status.NO_MINIMUM, state._replace(point=point)))
         return select(at_start | (wanted & finite), moved, rejected)
+
+
+def slope_along(gradient: Array, step: Array, task: Task) -> Array:
+    # On a bound that holds its parameter, the gradient may be infinite.
+    terms = gradient * step
+    return jnp.sum(terms if task.box is None else jnp.where(step == 0, 0, terms))
+
+
+def _is_noise(task: Task, state: State, trial: Trial) -> Array:
+    """Whether the tail of a runaway has reached rounding noise, where lower values mean nothing.
+
+    A tail is convex, so the change in f lies between what the slopes at the two ends predict.
+    """
+    point, step = state.point, trial.x - state.point.x
+    rise, noise = trial.fun - point.fun, state.search.noise
+    least, most = slope_along(point.jac, step, task), slope_along(trial.jac, step, task)
+    convex = (least - noise <= rise) & (rise <= most + noise)
+    return state.trend.is_in_tail(task, point.fun) & ~convex & jnp.isfinite(rise)
+
+
+def examine(task: Task, state: State, face: Face, evidence: Evidence) -> Diagnosis:
+    return diagnose(task, state.point, state.trend, state.search.direction, face, evidence)
 
 
 def with_plan(
     state: State,
+    face: Face,
     diagnosis: Diagnosis,
     direction: Array,
     shift: Any,
     length: Any = 1,
     probing: Any = False,
 ) -> State:
-    """Record the diagnosis of the iterate, and the step to try from it."""
+    """Record the diagnosis of the iterate, and the step to try in its free parameters."""
     point = update(state.point, status=diagnosis.status, kind=diagnosis.kind, examined=True)
     search = update(
         state.search,
         ready=True,
-        direction=direction,
+        direction=face.whole(direction),
+        reach=reach(face.scale.size, direction),
         length=length,
         shift=shift,
         noise=diagnosis.noise,
         probing=probing,
+        blocked=None if face.free is None else False,
     )
     return state._replace(point=point, search=search, trend=diagnosis.trend)
+
+
+def unless_blocked(
+    task: Task, state: State, diagnosis: Diagnosis, step: Array, planned: State
+) -> State:
+    """`planned`; or, if the step leads straight through a bound, a request to plan without it."""
+    if task.box is None or state.search.blocked is None:
+        return planned
+    blocked = task.box.blocks(state.point.x, step)
+    again = state._replace(search=update(state.search, blocked=state.search.blocked | blocked))
+    return select(jnp.any(blocked) & ~diagnosis.short, again, planned)
 
 
 def end_if(condition: Array, status: Any, state: State) -> State:
@@ -156,10 +244,8 @@ def end_if(condition: Array, status: Any, state: State) -> State:
     return state._replace(point=update(state.point, status=ended))
 
 
-def end_at_dead_end(diagnosis: Diagnosis, state: State) -> State:
-    """For the methods that have no way out of one."""
-    indefinite = diagnosis.kind == int(Status.INDEFINITE)
-    status = first_that_holds(
-        (indefinite, Status.INDEFINITE), otherwise=diagnosis.trend.failure(Status.SINGULAR)
+def dead_end_status(state: State) -> Array:
+    indefinite = state.point.kind == int(Status.INDEFINITE)
+    return state.trend.failure(
+        first_that_holds((indefinite, Status.INDEFINITE), otherwise=Status.SINGULAR)
     )
-    return end_if(diagnosis.dead_end, status, state)

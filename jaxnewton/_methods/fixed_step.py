@@ -11,11 +11,12 @@ from jaxnewton._methods.descent import (
     DescentMethod,
     State,
     Trial,
-    end_at_dead_end,
+    dead_end_status,
     end_if,
+    examine,
     with_plan,
 )
-from jaxnewton._methods.diagnosis import diagnose
+from jaxnewton._methods.face import Face
 from jaxnewton._methods.shift import Spectrum, solve_shifted
 from jaxnewton._status import Status
 from jaxnewton._tracing.types import select, update
@@ -42,20 +43,28 @@ class FixedStep(DescentMethod):
     def first_memory(self, x: Array) -> Spectrum:
         return Spectrum.unknown(x)
 
+    def memory_notes(self, memory: Spectrum) -> Array:
+        return memory.mode
+
     def plan(self, task: Task, state: State) -> State:
         point = state.point
         step, singular = task.curvature.solve_indefinite(state.hess, -point.jac)
         singular |= ~all_finite(step)
         # The Cholesky factorisation only tells what kind of point this is.
         no_shift, ones = jnp.zeros_like(point.fun), jnp.ones_like(point.x)
-        solved = solve_shifted(task.curvature, state.hess, point.jac, no_shift, ones, state.memory)
+        face = Face.at(task, point, task.curvature.diagonal(state.hess), state.trend.unit)
+        solved = solve_shifted(
+            task.curvature, state.hess, face, point.jac, no_shift, ones, state.memory
+        )
         spectrum = select(solved.ok, solved.spectrum, Spectrum.unknown(point.x))
         lowest = jnp.where(singular, 0, jnp.where(solved.ok, solved.evidence.lowest, -1))
         evidence = update(solved.evidence, step=step, pivots=spectrum.pivots, lowest=lowest)
-        diagnosis = diagnose(task, point, state.trend, evidence)
-        state = with_plan(update(state, memory=spectrum), diagnosis, step, 0, self.step_length)
+        diagnosis = examine(task, state, face, evidence)
+        state = with_plan(
+            update(state, memory=spectrum), face, diagnosis, step, 0, self.step_length
+        )
         state = end_if(singular, state.trend.failure(Status.SINGULAR_STEP), state)
-        return end_at_dead_end(diagnosis, state)
+        return end_if(diagnosis.dead_end, dead_end_status(state), state)
 
     def accepts(self, task: Task, state: State, trial: Trial) -> Array:
         return jnp.bool_(True)

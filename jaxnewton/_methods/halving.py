@@ -6,9 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton import _checks
-from jaxnewton._methods.base import Point, Task, reach
-from jaxnewton._methods.descent import DescentMethod, State, Trial, end_if
-from jaxnewton._methods.diagnosis import ROUNDINGS
+from jaxnewton._methods.base import Point, Task
+from jaxnewton._methods.descent import (
+    DescentMethod,
+    State,
+    Trial,
+    dead_end_status,
+    end_if,
+    slope_along,
+)
+from jaxnewton._methods.face import Face
+from jaxnewton._methods.units import reach
+from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._status import Status
 from jaxnewton._tracing.types import update
 
@@ -28,19 +37,27 @@ def has_fallen(
     task: Task, point: Point, direction: Array, length: Array, noise: Array, trial: Trial
 ) -> Array:
     """Armijo's test; or, where rounding hides the decrease, a test on the slopes."""
-    slope = jnp.sum(point.jac * direction)
+    if task.box is not None:
+        clipped = (trial.x <= task.box.lower) | (trial.x >= task.box.upper)
+        direction = jnp.where(clipped, (trial.x - point.x) / length, direction)
+    slope = slope_along(point.jac, direction, task)
     rise = trial.fun - point.fun
     visibly = (rise < 0) & (rise <= SUFFICIENT_DECREASE * length * slope)
-    overshoots = jnp.sum(trial.jac * direction) > -_OVERSHOOT * slope
+    overshoots = slope_along(trial.jac, direction, task) > -_OVERSHOOT * slope
     # A step of a few roundings overshoots by chance.
     barely_moves = jnp.all(jnp.abs(trial.x - point.x) <= ROUNDINGS * task.eps * jnp.abs(point.x))
     return visibly | ((-slope <= noise) & (rise <= noise) & (barely_moves | ~overshoots))
 
 
-def sidestep(point: Point, direction: Array) -> Array:
-    """A modest step along `direction` or against it, whichever is not uphill."""
-    sign = jnp.where(jnp.sum(point.jac * direction) > 0, -_SIDESTEP_REACH, _SIDESTEP_REACH)
-    return direction * (sign / reach(point.x, direction))
+def sidestep(task: Task, point: Point, face: Face, direction: Array, size: Array) -> Array:
+    """A modest step along `direction` or against it: not uphill, and as far as can be inwards."""
+    backwards = jnp.sum(face.only(point.jac) * direction) > 0
+    if task.box is not None:
+        lost = lambda d: jnp.sum(jnp.where(task.box.blocks(point.x, d), jnp.abs(d) / size, 0))
+        ahead, behind = lost(direction), lost(-direction)
+        backwards = jnp.where(ahead == behind, backwards, ahead > behind)
+    sign = jnp.where(backwards, -_SIDESTEP_REACH, _SIDESTEP_REACH)
+    return direction * (sign / reach(size, direction))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +68,10 @@ class HalvingMethod(DescentMethod):
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_half", _checks.count("max_half", self.max_half))
 
+    @property
+    def takes_bounds(self) -> bool:
+        return True
+
     def accepts(self, task: Task, state: State, trial: Trial) -> Array:
         point, search = state.point, state.search
         fallen = has_fallen(task, point, search.direction, search.length, search.noise, trial)
@@ -59,11 +80,11 @@ class HalvingMethod(DescentMethod):
 
     def retreat(self, task: Task, state: State) -> State:
         point, search = state.point, state.search
-        halved = jnp.minimum(search.length / 2, _WILD_REACH / reach(point.x, search.direction))
+        halved = jnp.minimum(search.length / 2, _WILD_REACH / search.reach)
         vanished = jnp.all(point.x + halved * search.direction == point.x)
         length = jnp.where(search.probing, -search.length / 2, halved)
         state = state._replace(search=update(search, length=length))
         exhausted = ~search.probing & ((search.rejections > self.max_half) | vanished)
         state = end_if(exhausted, state.trend.failure(Status.LINE_SEARCH_FAILED), state)
         no_way_out = search.probing & (search.rejections >= _PROBES)
-        return end_if(no_way_out, state.trend.failure(Status.SINGULAR), state)
+        return end_if(no_way_out, dead_end_status(state), state)

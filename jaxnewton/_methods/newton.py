@@ -6,13 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnewton._methods.base import Task
-from jaxnewton._methods.descent import State, end_if, with_plan
-from jaxnewton._methods.diagnosis import diagnose, zero_curvature
+from jaxnewton._methods.base import Point, Task
+from jaxnewton._methods.descent import State, end_if, examine, unless_blocked, with_plan
+from jaxnewton._methods.diagnosis import Diagnosis
+from jaxnewton._methods.face import Face
 from jaxnewton._methods.halving import HalvingMethod, sidestep
 from jaxnewton._methods.shift import (
     FIRST_SHIFT,
     SHIFT_FACTOR,
+    Shifted,
     Spectrum,
     first_guess,
     shift_metric,
@@ -57,11 +59,13 @@ class Newton(HalvingMethod):
     def plan(self, task: Task, state: State) -> State:
         point, memory = state.point, state.memory
         diagonal = task.curvature.diagonal(state.hess)
-        metric = shift_metric(point.x, point.jac, diagonal)
-        guess = first_guess(memory.carried, diagonal, metric)
-        shift = jnp.where((memory.shift == 0) & (jnp.min(diagonal) <= 0), guess, memory.shift)
+        face = Face.at(task, point, diagonal, state.trend.unit, state.search.blocked)
+        metric = shift_metric(face, point.jac)
+        guess = first_guess(memory.carried, face, metric)
+        hopeless = (memory.shift == 0) & (jnp.min(face.only(diagonal, 1)) <= 0)
+        shift = jnp.where(hopeless, guess, memory.shift)
         solved = solve_shifted(
-            task.curvature, state.hess, point.jac, shift, metric, memory.spectrum
+            task.curvature, state.hess, face, point.jac, shift, metric, memory.spectrum
         )
 
         # Not positive definite: the next pass factorises again, with a larger shift.
@@ -70,17 +74,32 @@ class Newton(HalvingMethod):
         retry = end_if(~jnp.isfinite(larger), Status.LINE_SEARCH_FAILED, retry)
 
         # Positive definite: take the step, and add a sidestep at a saddle or a dead end.
-        diagnosis = diagnose(task, point, state.trend, solved.evidence)
-        step, lowest, zero = solved.evidence.step, solved.evidence.lowest, zero_curvature(task)
-        saddle = -lowest > jnp.maximum(zero, _SADDLE_RATIO * diagnosis.step_size)
-        probing = diagnosis.dead_end & ~saddle & (shift <= SHIFT_FACTOR**2 * zero)
-        aside = sidestep(point, solved.least_curved)
-        direction = jnp.where(probing, aside, jnp.where(saddle, step + aside, step))
-        planned = with_plan(state, diagnosis, direction, shift, probing=probing)
+        diagnosis = examine(task, state, face, solved.evidence)
+        direction, probing = way_on(task, point, face, diagnosis, solved)
+        planned = with_plan(state, face, diagnosis, direction, shift, probing=probing)
 
         shrunk = jnp.where(
             diagnosis.trend.idle > 0, shift / _IDLE_SHIFT_FACTOR, shift / SHIFT_FACTOR
         )
         carried = jnp.where(shift == 0, memory.carried, jnp.maximum(shrunk, task.eps**2))
         memory = update(memory, shift=0, carried=carried, spectrum=solved.spectrum)
-        return select(solved.ok, planned._replace(memory=memory), retry)
+        planned = planned._replace(memory=memory)
+        planned = unless_blocked(task, state, diagnosis, solved.evidence.step, planned)
+        return select(solved.ok, planned, retry)
+
+
+def way_on(
+    task: Task, point: Point, face: Face, diagnosis: Diagnosis, solved: Shifted
+) -> tuple[Array, Array]:
+    """The direction to take, and whether it is only a probe for a way out of a dead end."""
+    evidence, zero = solved.evidence, task.zero_curvature
+    saddle = -evidence.lowest > jnp.maximum(zero, _SADDLE_RATIO * diagnosis.step_size)
+    probing = diagnosis.dead_end & ~saddle & (evidence.shift <= SHIFT_FACTOR**2 * zero)
+    # The way to a degenerate point at zero shrinks the sizes, and a probe must still show.
+    size = jnp.where(probing, jnp.maximum(face.scale.size, diagnosis.span), face.scale.size)
+    aside = sidestep(task, point, face, solved.least_curved, size)
+    if task.box is not None:
+        # What the bounds leave of a downward direction need not curve downwards.
+        probing |= saddle & diagnosis.short & jnp.any(task.box.blocks(point.x, aside))
+    step = jnp.where(saddle, evidence.step + aside, evidence.step)
+    return jnp.where(probing, aside, step), probing

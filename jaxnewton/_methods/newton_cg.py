@@ -6,22 +6,31 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._methods.base import Task, all_finite
+from jaxnewton._methods.base import Point, Survey, Task, all_finite
 from jaxnewton._methods.conjugate import (
+    Conjugate,
+    Operator,
     conjugate_gradients,
-    probe_budget,
     product_budget,
     relative_lowest,
+    search_budget,
 )
-from jaxnewton._methods.descent import State, end_if, with_plan
-from jaxnewton._methods.diagnosis import Evidence, diagnose, zero_curvature
+from jaxnewton._methods.descent import Notes, State, end_if, examine, unless_blocked, with_plan
+from jaxnewton._methods.diagnosis import Evidence
+from jaxnewton._methods.face import Face
 from jaxnewton._methods.halving import HalvingMethod, sidestep
 from jaxnewton._methods.shift import probe
-from jaxnewton._status import RUNNING, Status, first_that_holds
+from jaxnewton._methods.units import Scale, odd_units
+from jaxnewton._problem.box import projected
+from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
 from jaxnewton._tracing.types import update
 
 # The loosest relative residual of the forcing sequence (Nocedal and Wright, algorithm 7.1).
 _LOOSEST = 0.5
+# The chance that a random vector has too little of a flat or downward direction to reveal it.
+_CHANCE = 1e-4
+# Up to this n, odd units are divided out. Beyond it, a wrong guess at them would cost too much.
+_MAX_RESCALED = 200
 
 
 class Memory(NamedTuple):
@@ -30,6 +39,9 @@ class Memory(NamedTuple):
     bend: Array
     # The last step was so small that truncation, not convergence, may have made it so.
     closing: Array
+    # Conjugate gradients work on x over `units`. `highest` is the greatest curvature met there.
+    units: Array
+    highest: Array
 
 
 class Check(NamedTuple):
@@ -47,8 +59,9 @@ class NewtonCG(HalvingMethod):
 
     Conjugate gradients solve `H d = -g` to a relative residual of `min(0.5, sqrt(|g| / |g0|))`, and
     stop at negative curvature (Nocedal and Wright, algorithm 7.1). Halving is as in `Newton`.
-    Before it reports success, a second run from a pseudo-random vector looks for negative or zero
-    curvature. `hess` and `hess_inv` are `None`, and `nhev` counts Hessian-vector products.
+    Before it reports success, a run from a pseudo-random vector must converge without meeting
+    negative or zero curvature. `hess` and `hess_inv` are `None`, and `nhev` counts Hessian-vector
+    products.
 
     >>> fun = lambda x: jnp.sum(jnp.cosh(x - 1))
     >>> res = jn.minimize(fun, jnp.zeros(50_000), method=jn.NewtonCG())
@@ -61,36 +74,48 @@ class NewtonCG(HalvingMethod):
 
     def first_memory(self, x: Array) -> Memory:
         zero = jnp.zeros((), x.dtype)
-        return Memory(zero, zero, jnp.bool_(False))
+        units = jnp.ones(x.shape if x.size <= _MAX_RESCALED else (), x.dtype)
+        return Memory(zero, zero, jnp.bool_(False), units, zero)
 
     def plan(self, task: Task, state: State) -> State:
         point, memory, n = state.point, state.memory, state.point.x.size
-        product, zero = task.problem.hessian_product(point.x, point.jac), zero_curvature(task)
+        at_start, units = point.nit == 0, memory.units
+        if units.ndim:
+            units = jnp.where(at_start, odd_units(point.x, point.fun, point.jac), units)
+        diagonal = _diagonal(point, memory.highest, units)
+        face = Face.at(task, point, diagonal, state.trend.unit, state.search.blocked)
+        product, gradient = _product(task, point, face, units), units * face.only(point.jac)
         # A batch runs this for every member. Those that have no use for it get no products.
         due = point.running & ~state.search.ready
 
         def bend_along(direction: Array) -> Array:
-            peak = jnp.max(jnp.abs(direction))
-            unit = jnp.where(peak > 0, direction / peak, probe(point.x))
-            return jnp.sum(unit * product(unit)) / jnp.sum(unit * unit)
+            scaled = face.only(direction / units)
+            peak = jnp.max(jnp.abs(scaled))
+            unit = jnp.where(peak > 0, scaled / peak, probe(point.x))
+            # Held parameters count as the identity, so that a vertex has a curvature too.
+            image = product(unit) + (unit - face.only(unit))
+            return jnp.sum(unit * image) / jnp.sum(unit * unit)
 
-        norm = jnp.max(jnp.abs(point.jac))
-        first_norm = jnp.where(point.nit == 0, norm, memory.first_norm)
+        norm = jnp.max(jnp.abs(gradient))
+        first_norm = jnp.where(at_start, norm, memory.first_norm)
         tightest = task.problem.recipe.hessian_error**0.5
         forcing = jnp.clip(jnp.sqrt(norm / first_norm), tightest, _LOOSEST)
         forcing = jnp.where(memory.closing | ~(norm > 0), tightest, forcing)
-        cg = conjugate_gradients(product, -point.jac, forcing, jnp.where(due, product_budget(n), 0))
+        cg = conjugate_gradients(product, -gradient, forcing, jnp.where(due, product_budget(n), 0))
+        diagonal = _diagonal(point, cg.highest, units)
+        scale = Scale.at(point.x, point.fun, face.only(point.jac), diagonal, state.trend.unit)
+        face = face._replace(diagonal=diagonal, scale=scale)
         # At negative curvature, go on along that direction as if the curvature were positive.
-        onward = cg.direction * (norm * cg.error / (jnp.abs(cg.lowest) * cg.direction_norm))
-        onward = jnp.where(all_finite(onward), onward, sidestep(point, cg.direction) * 10)
-        step = jnp.where(cg.blocked & (cg.products == 1), onward, cg.solution)
-
-        diagonal = jnp.broadcast_to(cg.highest, (n,))
-        bend = bend_along(state.search.direction)
-        evidence = Evidence(
-            step, diagonal, bend, memory.bend, relative_lowest(cg), jnp.zeros_like(bend)
+        last = units * cg.direction
+        onward = last * (norm * cg.error / (jnp.abs(cg.lowest) * cg.direction_norm))
+        onward = jnp.where(
+            all_finite(onward), onward, sidestep(task, point, face, last, scale.size) * 10
         )
-        diagnosis = diagnose(task, point, state.trend, evidence)
+        step = jnp.where(cg.blocked & (cg.products == 1), onward, units * cg.solution)
+
+        bend = bend_along(state.search.direction)
+        evidence = Evidence(step, bend, memory.bend, relative_lowest(cg), jnp.zeros_like(bend))
+        diagnosis = examine(task, state, face, evidence)
 
         # The gradient's Krylov space can miss negative curvature altogether, so look elsewhere too.
         converged = diagnosis.status == int(Status.CONVERGED)
@@ -99,30 +124,92 @@ class NewtonCG(HalvingMethod):
         unchecked = Check(step, probing=no, blocked=no, products=jnp.zeros_like(cg.products))
 
         def look_elsewhere() -> Check:
-            # Tying the constant to `ending` keeps XLA from slowly reducing it as it compiles.
-            start = jnp.where(ending, probe(step), jnp.zeros_like(step))
-            budget = jnp.where(ending, probe_budget(n), 0)
-            run = conjugate_gradients(product, start, tightest, budget, flat=zero)
-            saddle = relative_lowest(run) < -zero
+            run, _ = _search(task, point, face, product, ending)
+            saddle = relative_lowest(run) < -task.zero_curvature
             probing = ~saddle & (run.blocked | ~converged)
-            aside = jnp.where(run.blocked | ~(norm > 0), run.direction, step)
-            direction = jnp.where(saddle | probing, sidestep(point, aside), step)
-            return Check(direction, probing, run.blocked, run.products)
+            way = jnp.where(run.blocked | ~(norm > 0), units * run.direction, step)
+            aside = sidestep(task, point, face, way, jnp.maximum(scale.size, diagnosis.span))
+            if task.box is not None:
+                probing |= saddle & jnp.any(task.box.blocks(point.x, aside))
+            return Check(
+                jnp.where(saddle | probing, aside, step), probing, run.blocked, run.products
+            )
 
         check = lax.cond(ending, look_elsewhere, lambda: unchecked)
-        direction, probing = check.direction, check.probing
         unconfirmed = converged & (check.blocked | (forcing > tightest))
         diagnosis = diagnosis._replace(
             status=first_that_holds((unconfirmed, RUNNING), otherwise=diagnosis.status)
         )
 
-        closing = diagnosis.step_size <= jnp.maximum(task.tol, task.eps) ** 0.5
-        state = with_plan(state, diagnosis, direction, 0, probing=probing)
+        closing = converged | (diagnosis.step_size <= jnp.maximum(task.tol, task.eps) ** 0.5)
         state = update(
-            state,
-            point=state.point._replace(nhev=point.nhev + cg.products + check.products + 2),
-            memory=Memory(first_norm, bend_along(direction), closing | converged),
+            state, point=point._replace(nhev=point.nhev + cg.products + check.products + 2)
         )
+        planned = update(
+            with_plan(state, face, diagnosis, check.direction, 0, probing=check.probing),
+            memory=Memory(first_norm, bend_along(check.direction), closing, units, cg.highest),
+        )
+        state = unless_blocked(task, state, diagnosis, step, planned)
         broken = ~all_finite(bend, cg.highest)
-        state = end_if(broken & (point.nit == 0), Status.NONFINITE_START, state)
+        state = end_if(broken & at_start, Status.NONFINITE_START, state)
         return end_if(broken, Status.LINE_SEARCH_FAILED, state)
+
+    def memory_notes(self, memory: Memory) -> tuple[Array, Array]:
+        return memory.units, memory.highest
+
+    def survey(
+        self, task: Task, point: Point, matrix: Array | None, notes: Notes
+    ) -> tuple[Point, Survey]:
+        (units, highest), claimed = notes.extra, is_success(point.status)
+        face = Face.at(task, point, _diagonal(point, highest, units), notes.unit)
+        product = _product(task, point, face, units)
+        run, finished = _search(task, point, face, product, claimed)
+        status = first_that_holds(
+            (relative_lowest(run) < -(task.zero_curvature**0.5), Status.INDEFINITE),
+            (run.blocked, Status.SINGULAR),
+            (claimed & ~finished, Status.UNCERTIFIED),
+            otherwise=point.status,
+        )
+        # The search has solved for a random vector, which is a round of inverse iteration.
+        mode = run.solution / jnp.max(jnp.abs(run.solution))
+        tested = jnp.where(claimed, mode, 1)
+        image = product(tested)
+        diagonal = _diagonal(point, run.highest, units)
+        gradient = projected(task.box, point.x, point.jac)
+        return update(point, status=status, nhev=point.nhev + run.products), Survey(
+            diagonal=diagonal,
+            times=lambda v: product(v / units) / units,
+            flattest=units * mode,
+            lowest=jnp.sum(mode * image) / (run.highest * jnp.sum(mode * mode)),
+            decrement=notes.decrement,
+            heading=jnp.where(run.blocked, units * run.direction, notes.heading),
+            size=face.scale.size,
+            free=face.free,
+            broken=~jnp.isfinite(image) & all_finite(gradient),
+        )
+
+
+def _diagonal(point: Point, highest: Array, units: Array) -> Array:
+    """A bound on the Hessian's diagonal."""
+    return jnp.broadcast_to(highest / units / units, point.x.shape)
+
+
+def _product(task: Task, point: Point, face: Face, units: Array) -> Operator:
+    product = task.problem.hessian_product(point.x, point.jac)
+    return face.operator(lambda v: units * product(units * v))
+
+
+def _search(
+    task: Task, point: Point, face: Face, product: Operator, wanted: Array
+) -> tuple[Conjugate, Array]:
+    """Solve for a pseudo-random vector, and say whether that converged.
+
+    While the curvatures met are positive, no step shrinks the residual's part along a flat or a
+    downward direction. So a residual below a random vector's part rules such directions out.
+    """
+    n = point.x.size
+    # Tying the constant to `wanted` keeps XLA from slowly reducing it as it compiles.
+    start = face.only(jnp.where(wanted, probe(point.x), jnp.zeros_like(point.x)))
+    rtol, budget = _CHANCE / n**0.5, jnp.where(wanted, search_budget(n), 0)
+    run = conjugate_gradients(product, start, rtol, budget, flat=task.zero_curvature)
+    return run, run.products < budget

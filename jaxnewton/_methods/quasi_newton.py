@@ -8,10 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnewton import _checks
+from jaxnewton._curvature.dense import Dense
 from jaxnewton._methods import wolfe
-from jaxnewton._methods.base import Method, Point, Task, all_finite, plus_one_if, reach
-from jaxnewton._methods.certificate import check_curvature, check_newton_step
-from jaxnewton._methods.diagnosis import ROUNDINGS, has_diverged, is_short
+from jaxnewton._methods.base import Method, Point, Survey, Task, all_finite, plus_one_if
+from jaxnewton._methods.descent import slope_along
+from jaxnewton._methods.diagnosis import has_diverged
+from jaxnewton._methods.face import Face
+from jaxnewton._methods.halving import SUFFICIENT_DECREASE
+from jaxnewton._methods.true_hessian import survey_by_true_hessian
+from jaxnewton._methods.units import odd_units, reach, span
+from jaxnewton._problem.box import clip, projected
+from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._status import Status, first_that_holds
 from jaxnewton._tracing.types import select, update
 
@@ -24,7 +31,8 @@ class State(NamedTuple):
     # No update has been made since `inverse` was last the identity.
     fresh: Array
     first_fun: Array
-    first_norm: Array
+    # The size of each parameter at the start.
+    unit: Array
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -39,6 +47,10 @@ class QuasiNewton(Method):
         length = None if step is None else _checks.real("step", step, positive=True)
         object.__setattr__(self, "step_length", length)
 
+    @property
+    def takes_bounds(self) -> bool:
+        return self.step_length is None
+
     @abc.abstractmethod
     def updated(self, inverse: Array, s: Array, y: Array) -> Array:
         """The inverse after a step `s` that changed the gradient by `y`."""
@@ -52,7 +64,7 @@ class QuasiNewton(Method):
             bracket=wolfe.Bracket.opening(zero, zero),
             fresh=jnp.bool_(True),
             first_fun=zero,
-            first_norm=jnp.max(jnp.abs(x)),
+            unit=jnp.abs(x),
         )
 
     def step(self, task: Task, state: State) -> State:
@@ -61,19 +73,20 @@ class QuasiNewton(Method):
     def matrix(self, state: State) -> Array:
         return state.inverse
 
-    def certify(self, task: Task, point: Point, matrix: Array | None) -> Point:
-        assert matrix is not None
-        point = check_curvature(task, point, jnp.abs(jnp.diagonal(matrix)))
-        return check_newton_step(
-            task, point, lambda residual: jnp.abs(jnp.diagonal(matrix)) * residual
-        )
+    def notes(self, state: State) -> tuple[Array, Array]:
+        return state.unit, state.direction
+
+    def survey(
+        self, task: Task, point: Point, matrix: Array | None, notes: tuple[Array, Array]
+    ) -> tuple[Point, Survey]:
+        return survey_by_true_hessian(task, point, *notes)
 
     def _try(self, task: Task, state: State) -> State:
         point, direction, length = state.point, state.direction, state.bracket.length
         at_start = point.nfev == 0
-        x = point.x + length * direction
+        x = clip(task.box, point.x + length * direction)
         fun, jac = task.problem.value_and_gradient(x)
-        finite = all_finite(x, fun, jac)
+        finite = all_finite(x, fun, projected(task.box, x, jac))
         point = update(point, nfev=point.nfev + 1)
         state = update(state, point=point, first_fun=jnp.where(at_start, fun, state.first_fun))
         arrived = update(
@@ -90,8 +103,9 @@ class QuasiNewton(Method):
     def _search(self, task: Task, state: State, trial: Point, finite: Array) -> tuple[Array, State]:
         """Whether the line search ends at this trial, and the state to go on with if not."""
         point, direction, length = state.point, state.direction, state.bracket.length
-        slope, new_slope = jnp.sum(point.jac * direction), jnp.sum(trial.jac * direction)
-        short = is_short(task, point.x, length * direction)
+        slope, new_slope = (slope_along(p.jac, direction, task) for p in (point, trial))
+        size = _relative_size(task, state)
+        short = length * size <= task.eps ** (1 / 3)
         noise = ROUNDINGS * task.eps * (jnp.abs(point.fun) + jnp.where(short, task.fscale, 0))
         # Where rounding hides the change in f, the slopes give it by the trapezoidal rule.
         rise, by_slopes = trial.fun - point.fun, length * (slope + new_slope) / 2
@@ -99,15 +113,22 @@ class QuasiNewton(Method):
         rise = jnp.where(finite, jnp.where(hidden, by_slopes, rise), jnp.inf)
         sample = wolfe.Sample(length, rise, new_slope)
         accepted, bracket = wolfe.judge(state.bracket, sample, slope, self.flatten)
-        accepted |= (rise < 0) & has_diverged(trial, state.first_fun, state.first_norm)
+        if task.box is not None:
+            # Past a bound the path bends, and its slope may never flatten. Any real fall will do.
+            bent = jnp.any(task.box.room(point.x, direction) < length * jnp.abs(direction))
+            before, after = (slope_along(p.jac, trial.x - point.x, task) for p in (point, trial))
+            fall = jnp.where(hidden, (before + after) / 2, rise)
+            fell = finite & (before < 0) & (fall <= SUFFICIENT_DECREASE * before)
+            accepted = jnp.where(bent, fell, accepted)
+        accepted |= (rise < 0) & has_diverged(trial, state.first_fun, jnp.max(state.unit))
 
         width = jnp.abs(bracket.high.length - bracket.low.length)
         collapsed = jnp.all(jnp.abs(width * direction) <= task.eps * jnp.abs(point.x))
         exhausted = collapsed | (bracket.trials >= wolfe.MAX_TRIALS)
         # A failed search may be the estimate's fault, so it is tried once more from the identity.
-        restarted = self._aim(update(state, inverse=jnp.eye(direction.size), fresh=True))
-        # At the rounding floor a search must fail. `certify` tells that from a true failure.
-        at_floor = ~state.fresh & is_short(task, point.x, direction)
+        restarted = self._aim(task, update(state, fresh=True))
+        # At the rounding floor a search must fail. The verdict tells that from a true failure.
+        at_floor = ~state.fresh & (size <= task.eps ** (1 / 3))
         ended = _with_status(
             state,
             first_that_holds((at_floor, Status.CONVERGED), otherwise=Status.LINE_SEARCH_FAILED),
@@ -117,38 +138,50 @@ class QuasiNewton(Method):
 
     def _move(self, task: Task, state: State, point: Point) -> State:
         s, y = point.x - state.point.x, point.jac - state.point.jac
+        if task.box is not None:
+            y = jnp.where(s == 0, 0, y)
         inverse = state.inverse
         if self.step_length is None:
             # Updates soon mend an identity that is too large, but not one that is too small.
-            scale = jnp.sum(s * y) / jnp.sum(y * y)
+            scale = jnp.sum(s * y) / jnp.sum(y * y * _diagonal(inverse))
             inverse *= jnp.where(state.fresh & (scale > 1), scale, 1)
         inverse = self.updated(inverse, s, y)
         usable = all_finite(inverse)
         if self.step_length is None:
             usable &= jnp.sum(s * y) > 0
         inverse = jnp.where(usable, inverse, state.inverse)
-        state = self._aim(update(state, point=point, inverse=inverse, fresh=state.fresh & ~usable))
+        state = self._aim(
+            task, update(state, point=point, inverse=inverse, fresh=state.fresh & ~usable)
+        )
 
         # The identity knows nothing of the problem's scale, so its step proves nothing.
-        size = jnp.where(
-            state.fresh & jnp.any(point.jac != 0), jnp.inf, reach(point.x, state.direction)
+        seen = point._replace(jac=projected(task.box, point.x, point.jac))
+        small = (
+            ~state.fresh & task.gradient_is_small(seen) & (_relative_size(task, state) <= task.tol)
         )
-        converged = (task.gradient_is_small(point) & (size <= task.tol)) | jnp.all(point.jac == 0)
+        converged = small | jnp.all(seen.jac == 0)
         status = first_that_holds(
             (converged, Status.CONVERGED),
-            (has_diverged(point, state.first_fun, state.first_norm), Status.NO_MINIMUM),
+            (has_diverged(point, state.first_fun, jnp.max(state.unit)), Status.NO_MINIMUM),
         )
         return state._replace(point=update(point, status=status, examined=True))
 
-    def _aim(self, state: State) -> State:
+    def _aim(self, task: Task, state: State) -> State:
         """Open the line search along the quasi-Newton direction."""
         point = state.point
-        direction = -_times(state.inverse, point.jac)
         if self.step_length is None:
-            length = jnp.where(state.fresh, jnp.minimum(1, 1 / jnp.max(jnp.abs(direction))), 1)
+            units = odd_units(point.x, point.fun, point.jac)
+            identity = jnp.eye(units.size, dtype=units.dtype) * (units * units)[None]
+            state = update(state, inverse=jnp.where(state.fresh, identity, state.inverse))
+        face = Face.at(task, point, 1 / _diagonal(state.inverse), state.unit)
+        direction = face.whole(-_times(state.inverse, face.only(point.jac)))
+        if task.box is not None:
+            direction = jnp.where(task.box.blocks(point.x, direction), 0, direction)
+        if self.step_length is None:
+            length = jnp.where(state.fresh, jnp.minimum(1, 1 / reach(units, direction)), 1)
         else:
             length = jnp.full_like(point.fun, self.step_length)
-        bracket = wolfe.Bracket.opening(jnp.sum(point.jac * direction), length)
+        bracket = wolfe.Bracket.opening(slope_along(point.jac, direction, task), length)
         return update(state, direction=direction, bracket=bracket)
 
 
@@ -193,6 +226,16 @@ class BFGS(QuasiNewton):
 
 def _with_status(state: State, status: Status | Array) -> State:
     return state._replace(point=update(state.point, status=first_that_holds(otherwise=status)))
+
+
+def _relative_size(task: Task, state: State) -> Array:
+    point, diagonal = state.point, 1 / _diagonal(state.inverse)
+    size_of_f = jnp.sum(jnp.abs(diagonal) * point.x * point.x) + jnp.abs(point.fun) + task.fscale
+    return reach(span(point.x, state.unit, diagonal, size_of_f), state.direction)
+
+
+def _diagonal(matrix: Array) -> Array:
+    return Dense().diagonal(matrix)
 
 
 def _times(matrix: Array, v: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import Array
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._methods.base import all_finite
 from jaxnewton._methods.diagnosis import Evidence
+from jaxnewton._methods.face import Face
 
 # The first shift, relative to the metric (beta in Nocedal and Wright, algorithm 3.3).
 FIRST_SHIFT = 1e-3
@@ -50,48 +51,53 @@ def probe(x: Array) -> Array:
     return jnp.asarray(np.random.default_rng(0).normal(size=x.size) / x.size**0.5, x.dtype)
 
 
-def shift_metric(x: Array, gradient: Array, diagonal: Array) -> Array:
+def shift_metric(face: Face, gradient: Array) -> Array:
     """The diagonal matrix that a shift multiplies: the identity, in rescaled parameters.
 
     Scaling by the Hessian's diagonal alone lets a parameter with little curvature fly off. Scaling
     by the size of x alone ignores the problem. This is the geometric mean of the two. A parameter
     whose own Newton step would overreach its size is damped more: a linear one, by its size alone.
     """
-    size = jnp.abs(x) + 1
+    size, gradient, diagonal = face.scale.size, face.only(gradient), face.only(face.diagonal)
     curvature, slope = jnp.abs(diagonal) * size * size, jnp.abs(gradient) * size
     largest = jnp.max(curvature)
     largest = jnp.where(largest > 0, largest, jnp.max(slope))
     largest = jnp.where(largest > 0, largest, 1)
     overreach = jnp.where(slope > curvature, slope / curvature, 1)
     share = jnp.maximum(curvature / largest, _LEAST_CURVATURE) * overreach
-    return jnp.sqrt(jnp.minimum(share, 1)) * (largest / (size * size))
+    return face.only(jnp.sqrt(jnp.minimum(share, 1)) * (largest / (size * size)))
 
 
-def first_guess(carried: Array, diagonal: Array, metric: Array) -> Array:
+def first_guess(carried: Array, face: Face, metric: Array) -> Array:
     """The shift to try once the Hessian is known to need one."""
-    return jnp.maximum(carried, _BOUND_MARGIN * jnp.max(-diagonal / metric))
+    return jnp.maximum(carried, _BOUND_MARGIN * jnp.max(face.only(-face.diagonal / metric)))
 
 
 def solve_shifted(
     curvature: Curvature,
     hess: Array,
+    face: Face,
     gradient: Array,
     shift: Array,
     metric: Array,
     before: Spectrum,
 ) -> Shifted:
-    """Solve `(H + shift * diag(metric)) step = -gradient`."""
-    diagonal = curvature.diagonal(hess)
-    root = jnp.sqrt(jnp.where(shift == 0, jnp.abs(diagonal), metric))
-    source = before.mode + _PROBE_WEIGHT * probe(gradient)
+    """Solve `(H + shift * diag(metric)) step = -gradient` in the free parameters."""
+    root = face.only(jnp.sqrt(jnp.where(shift == 0, jnp.abs(face.diagonal), metric)))
+    source = face.only(before.mode + _PROBE_WEIGHT * probe(gradient))
     solved, pivots = curvature.factor_solve(
-        hess, shift * metric, jnp.stack([-gradient, root * source])
+        face.matrix(curvature, hess),
+        shift * metric,
+        jnp.stack([-face.only(gradient), root * source]),
     )
     step, least_curved = solved[0], solved[1]
     image = root * least_curved
     peak = jnp.max(jnp.abs(image))
     mode = image / peak
     lowest = jnp.sum(mode * source) / (peak * jnp.sum(mode * mode)) - shift
+    if face.free is not None:
+        # At a vertex nothing is free, and there is no curvature to doubt.
+        mode, lowest = face.only(mode), jnp.where(jnp.any(face.free), lowest, 1)
     ok = jnp.all(pivots > 0) & all_finite(step, lowest)
-    evidence = Evidence(step, diagonal, pivots, before.pivots, lowest, shift)
+    evidence = Evidence(step, pivots, before.pivots, lowest, shift)
     return Shifted(ok, evidence, Spectrum(mode, pivots), least_curved)

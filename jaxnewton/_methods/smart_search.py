@@ -12,11 +12,12 @@ from jaxnewton._methods.descent import (
     DescentMethod,
     State,
     Trial,
-    end_at_dead_end,
+    dead_end_status,
     end_if,
+    examine,
     with_plan,
 )
-from jaxnewton._methods.diagnosis import diagnose
+from jaxnewton._methods.face import Face
 from jaxnewton._methods.halving import has_fallen
 from jaxnewton._methods.shift import Spectrum, solve_shifted
 from jaxnewton._status import Status
@@ -77,16 +78,16 @@ class SmartSearch(DescentMethod):
 
         scale = jnp.maximum(jnp.max(jnp.abs(diagonal)), penalty)
         metric = jnp.broadcast_to(scale, diagonal.shape)
+        face = Face.at(task, point, diagonal, state.trend.unit)
         solved = solve_shifted(
-            task.curvature, state.hess, point.jac, penalty / scale, metric, memory.spectrum
+            task.curvature, state.hess, face, point.jac, penalty / scale, metric, memory.spectrum
         )
         state = update(state, memory=memory._replace(u=u, raised=True))
         retry = update(state, search=state.search._replace(rejections=state.search.rejections + 1))
 
-        diagnosis = diagnose(task, point, state.trend, solved.evidence)
-        first = end_at_dead_end(
-            diagnosis, with_plan(state, diagnosis, solved.evidence.step, penalty)
-        )
+        diagnosis = examine(task, state, face, solved.evidence)
+        first = with_plan(state, face, diagnosis, solved.evidence.step, penalty)
+        first = end_if(diagnosis.dead_end, dead_end_status(first), first)
         first = update(
             first,
             memory=memory._replace(u=u, raised=False, diagnosed=False, spectrum=solved.spectrum),

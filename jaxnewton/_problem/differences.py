@@ -1,24 +1,13 @@
-"""Finite differences, for what JAX cannot differentiate."""
+"""Finite differences, for what JAX cannot differentiate. No step leaves the bounds."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnewton._problem.box import Box
 
-def typical_size(value: Callable[[Array], Array], x0: Array, eps: float) -> Array:
-    """For each parameter, the size under which its step stops shrinking with it.
-
-    That is the distance over which the parameter alone changes the objective by the objective's own
-    size, read from a second difference at the start. It is at most 1 and at least `|x0|`.
-    """
-    # Where these steps are too short to resolve anything, the estimate comes out near 1.
-    steps = eps**0.25 * jnp.maximum(jnp.abs(x0), eps**0.25)
-    centre = value(x0)
-    bends = _along_each_axis(lambda h: value(x0 + h) + value(x0 - h) - 2 * centre, steps)
-    curvature = jnp.abs(bends) / steps**2
-    size = jnp.sqrt((1 + jnp.abs(centre) + jnp.sum(curvature * x0**2)) / curvature)
-    return jnp.where(size > 0, jnp.minimum(jnp.maximum(size, jnp.abs(x0)), 1), 1)
+Function = Callable[[Array], Array]
 
 
 def exact_steps(x: Array, steps: Array) -> Array:
@@ -32,28 +21,63 @@ def fixed_steps(x: Array, step: float | Array) -> Array:
     return exact_steps(x, jnp.maximum(step, float(jnp.finfo(x.dtype).eps) ** 0.75 * jnp.abs(x)))
 
 
-def _along_each_axis(function: Callable[[Array], Array], steps: Array) -> Array:
+def _inwards(box: Box, x: Array, steps: Array) -> Array:
+    """Signed steps to the roomier side, where two of them fit. Zero for a fixed parameter."""
+    above, below = box.upper - x, x - box.lower
+    length = jnp.minimum(steps, jnp.maximum(above, below) / 4)
+    return exact_steps(x, jnp.where(above >= jnp.minimum(below, 4 * steps), length, -length))
+
+
+def two_offsets(box: Box | None, x: Array, steps: Array) -> tuple[Array, Array]:
+    """A step each way; or, beside a bound, one step and two steps away from it."""
+    if box is None:
+        return steps, -steps
+    central = jnp.minimum(box.upper - x, x - box.lower) > 2 * steps
+    inwards = _inwards(box, x, steps)
+    return jnp.where(central, steps, inwards), jnp.where(central, -steps, 2 * inwards)
+
+
+def along_each_axis(function: Function, steps: Array) -> Array:
     # A loop, not vmap: black boxes behind `pure_callback` often have no batching rule.
     axes = jnp.arange(steps.size)
     return lax.map(lambda i: function(jnp.where(axes == i, steps, 0)), axes)
 
 
-def central_gradient(value: Callable[[Array], Array], x: Array, steps: Array) -> Array:
-    return _along_each_axis(lambda h: value(x + h) - value(x - h), steps) / (2 * steps)
+def over(rises: Array, runs: Array) -> Array:
+    """Divide each row by its run. A parameter that cannot move gets zero."""
+    runs = runs.reshape(-1, *(1,) * (rises.ndim - 1))
+    return jnp.where(runs == 0, 0, rises / jnp.where(runs == 0, 1, runs))
+
+
+def central(function: Function, x: Array, steps: Array, box: Box | None = None) -> Array:
+    """The derivative in each parameter, along the first axis, to second order in the step."""
+    if box is None:
+        return over(along_each_axis(lambda h: function(x + h) - function(x - h), steps), 2 * steps)
+    centre, (a, b) = function(x), two_offsets(box, x, steps)
+    near, far = (over(along_each_axis(lambda h: function(x + h) - centre, c), c) for c in (a, b))
+    return near + over(near - far, over(b - a, a))
 
 
 def forward_hessian(
-    gradient: Callable[[Array], Array], x: Array, at_x: Array, steps: Array
+    gradient: Function, x: Array, at_x: Array, steps: Array, box: Box | None = None
 ) -> Array:
     """The symmetrised forward-difference Jacobian of `gradient`, which is `at_x` at `x`."""
-    rows = _along_each_axis(lambda h: gradient(x + h) - at_x, steps) / steps[:, None]
+    steps = steps if box is None else _inwards(box, x, steps)
+    rows = over(along_each_axis(lambda h: gradient(x + h) - at_x, steps), steps)
+    rows = rows if box is None else jnp.where(steps[:, None] == 0, rows.T, rows)
     return (rows + rows.T) / 2
 
 
 def directional_difference(
-    gradient: Callable[[Array], Array], x: Array, at_x: Array, steps: Array, v: Array
+    gradient: Function, x: Array, at_x: Array, steps: Array, box: Box | None, v: Array
 ) -> Array:
     """The Hessian times `v`, moving no parameter by more than its step."""
-    stretch = lax.stop_gradient(jnp.max(jnp.abs(v) / steps))
+    signed = steps if box is None else _inwards(box, x, steps)
+    stretch = lax.stop_gradient(jnp.max(jnp.abs(over(v, signed))))
     stretch = jnp.where(stretch > 0, stretch, 1)
-    return (gradient(x + v / stretch) - at_x) * stretch
+    if box is None:
+        return (gradient(x + v / stretch) - at_x) * stretch
+    # The part of `v` that could leave the box is differenced backwards.
+    parts = jnp.stack([jnp.where(sign * v * jnp.sign(signed) > 0, sign * v, 0) for sign in (1, -1)])
+    forwards, backwards = lax.map(lambda part: gradient(x + part / stretch), parts)
+    return (forwards - backwards) * stretch

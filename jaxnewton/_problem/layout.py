@@ -38,13 +38,19 @@ class Layout:
 
     def unflatten(self, flat: Any) -> Any:
         """Axes before the last are kept, in front of each leaf's own."""
+        parts = zip(self._parts(flat), self.dtypes, strict=True)
+        return self.structure.unflatten(part.astype(dtype) for part, dtype in parts)
+
+    def split(self, flat: Any) -> Any:
+        """As `unflatten`, but the leaves keep the dtype of `flat`."""
+        return self.structure.unflatten(self._parts(flat))
+
+    def _parts(self, flat: Any) -> list[Any]:
         ends = itertools.accumulate(self.sizes)
-        return self.structure.unflatten(
-            flat[..., end - size : end].reshape(flat.shape[:-1] + shape).astype(dtype)
-            for end, size, shape, dtype in zip(
-                ends, self.sizes, self.shapes, self.dtypes, strict=True
-            )
-        )
+        return [
+            flat[..., end - size : end].reshape(flat.shape[:-1] + shape)
+            for end, size, shape in zip(ends, self.sizes, self.shapes, strict=True)
+        ]
 
 
 def as_arrays(tree: Any, name: str, join_lists: bool = True) -> tuple[Any, Layout]:

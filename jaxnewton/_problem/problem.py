@@ -12,10 +12,14 @@ from jax import Array, lax
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._curvature.choose import dense_curvature
 from jaxnewton._problem import differences
+from jaxnewton._problem.box import Box
+from jaxnewton._problem.calibration import calibrate
 from jaxnewton._problem.objective import Objective, Params
 from jaxnewton._tracing.types import like
-from jaxnewton._tracing.walk import largest_array
+from jaxnewton._tracing.walk import largest_array, primitives
 
+# A sum of many terms is off by up to about this many roundings.
+ROUNDINGS = 16
 # Hessian columns are computed in groups whose intermediate arrays stay under this many elements.
 _MAX_GROUP_ELEMENTS = 2**25
 # Measuring the parameters' scales takes 2n evaluations, too many for a sparse or matrix-free solve.
@@ -58,14 +62,33 @@ class Recipe:
     def curvature(self) -> Curvature:
         return dense_curvature(self.objective.layout.n)
 
-    def bind(self, params: Params, typical: Array | None = None) -> "Problem":
-        return Problem(self, params, typical)
+    @property
+    def zero_curvature(self) -> float:
+        """The relative eigenvalue that the Hessian's own error could produce, with a margin."""
+        # The cap keeps differenced float32 Hessians usable, on well-conditioned problems.
+        return min(float(self.hessian_error**0.85), 3e-4)
 
-    def typical_size(self, params: Params, x0: Array) -> Array | None:
-        """The scale of each parameter for finite differences, where it is needed and cheap."""
+    def value_noise(self, magnitude: Array, terms: Array) -> Array:
+        """The rounding error of f. `terms` is the size of what may cancel in it."""
+        return ROUNDINGS * self.objective.eps * (magnitude + terms)
+
+    def decrement_noise(self, magnitude: Array, terms: Array, lowest: Array) -> Array:
+        """The decrease that the gradient's error predicts, at this least relative curvature."""
+        return (ROUNDINGS * self.gradient_error) ** 2 * (magnitude + terms) / lowest
+
+    def bind(
+        self, params: Params, typical: Array | None = None, box: Box | None = None
+    ) -> "Problem":
+        return Problem(self, params, typical, box)
+
+    def calibrate(
+        self, params: Params, x0: Array, box: Box | None = None
+    ) -> tuple[Array | None, Array | int]:
+        """The parameters' scales for finite differences, where needed and cheap; and their cost."""
         if Route.DIFFERENCES not in (self.gradient, self.hessian) or x0.size > _MAX_CALIBRATED:
-            return None
-        return differences.typical_size(self.bind(params).value, x0, self.objective.eps)
+            return None, 0
+        on_host = any("callback" in name for name in primitives(self.objective.fun.jaxpr))
+        return calibrate(self.bind(params).value, x0, self.objective.eps, box, bold=not on_host)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,6 +98,7 @@ class Problem:
     recipe: Recipe
     params: Params
     typical: Array | None
+    box: Box | None
 
     def value(self, x: Array) -> Array:
         return self.recipe.objective.fun(self.params.fun, x)[0]
@@ -96,7 +120,8 @@ class Problem:
             return jax.grad(self.value)(x)
         if self.recipe.gradient is Route.FORWARD:
             return self._on_unit_vectors(lambda v: jax.jvp(self.value, (x,), (v,))[1], x)
-        return differences.central_gradient(self.value, x, self._steps(x, objective.eps ** (1 / 3)))
+        steps = self._steps(x, objective.eps ** (1 / 3))
+        return differences.central(self.value, x, steps, self.box)
 
     def hessian(self, x: Array, gradient: Array) -> Array:
         """The Hessian at `x`, where the gradient is `gradient`."""
@@ -110,7 +135,7 @@ class Problem:
                 if step
                 else self._steps(x, self.recipe.hessian_error)
             )
-            return differences.forward_hessian(self.gradient, x, gradient, steps)
+            return differences.forward_hessian(self.gradient, x, gradient, steps, self.box)
         return self._on_unit_vectors(self.hessian_product(x, gradient), x)
 
     def hessian_product(self, x: Array, gradient: Array) -> Callable[[Array], Array]:
@@ -125,7 +150,7 @@ class Problem:
             return lambda v: pull_back(like(x, v))[0]
         steps = self._steps(x, self.recipe.hessian_error)
         return functools.partial(
-            differences.directional_difference, self.gradient, x, gradient, steps
+            differences.directional_difference, self.gradient, x, gradient, steps, self.box
         )
 
     def times(self, hessian: Array, v: Array) -> Array:

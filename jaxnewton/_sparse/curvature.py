@@ -29,6 +29,10 @@ class Sparse:
     def diagonal(self, h: Array) -> Array:
         return take(h, index_array(self.pattern.starts[:-1]))
 
+    def restrict(self, h: Array, free: Array) -> Array:
+        rows, cols = index_array(self.pattern.rows), index_array(self.pattern.cols)
+        return jnp.where(take(free, rows) & take(free, cols), h, (rows == cols).astype(h.dtype))
+
     def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         """Solve `H + diag(shift)` for each row of `rhs`; also return the D of its LDL^T.
 

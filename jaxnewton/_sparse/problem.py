@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxnewton import _sparse as sparsity
+from jaxnewton._problem.box import Box
 from jaxnewton._problem.layout import Layout
 from jaxnewton._problem.objective import Objective, Params, flatten_hessian
 from jaxnewton._problem.problem import Problem, Recipe, Route
@@ -27,8 +28,8 @@ class SparseRecipe(Recipe):
     def curvature(self) -> Sparse:
         return Sparse(self.pattern)
 
-    def bind(self, params: Params, typical: Array | None = None) -> Problem:
-        return SparseProblem(self, params, typical)
+    def bind(self, params: Params, typical: Array | None = None, box: Box | None = None) -> Problem:
+        return SparseProblem(self, params, typical, box)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,0 +1,69 @@
+"""Tell why a point is no strict minimum, from the values along its flattest direction.
+
+With a redundant parameter both sides are alike: level, or rising as a straight line leaves a curved
+valley. With a minimum at infinity, one side rises and the other does not.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnewton._methods.base import Point, Task
+from jaxnewton._problem.box import clip
+from jaxnewton._tracing.types import vary
+
+# The distances of the walk, relative to the sizes of the parameters.
+_DISTANCES = np.array([0.01, 0.1, 1])
+# The two sides are alike if the lower rises by this share of the higher.
+_ALIKE = 1e-2
+# From one distance to the next a valley's sides grow a hundredfold. Rounding noise does not.
+_GROWTH = 30
+# A rise of this share of f is no noise, even if it then levels off.
+_LARGE = 1e-2
+# On a plateau, the nearest changes are under this share of the rise further in.
+_PLATEAU = 1e-6
+
+
+class Terrain(NamedTuple):
+    # Nothing changes on either side.
+    level: Array
+    # One side rises, and the other does not.
+    one_sided: Array
+    # Also, next to nothing changes nearby: the point is far out on the low side.
+    plateau: Array
+
+
+def explore(task: Task, point: Point, direction: Array, wanted: Array) -> Terrain:
+    """Walk both ways along `direction`, which reaches one size. It evaluates only if `wanted`."""
+    rises = _rises(task, point, direction, wanted)
+    low, high = jnp.min(rises, axis=1), jnp.max(rises, axis=1)
+    magnitude = jnp.abs(point.fun)
+    clear = jnp.maximum(high, -low) > task.eps**0.5 * magnitude + task.eps * task.fscale
+    grows = jnp.append(jnp.all(rises[1:] >= _GROWTH * rises[:-1], axis=1), True)
+    valley = (low >= _ALIKE * high) & (low > 0) & (grows | (low > _LARGE * magnitude))
+    # Past an inflection f falls ever faster, which says nothing of what lies further on.
+    inflection = (low[0] < 0) & (low[1] <= _GROWTH * low[0]) & (-low[1] > _ALIKE * high[1])
+    # The nearest distance at which anything shows has the last word.
+    nearest = clear & jnp.stack([jnp.ones_like(clear[0]), ~clear[0], ~(clear[0] | clear[1])])
+    one_sided = jnp.any(nearest & ~valley) & ~inflection
+    little = jnp.minimum(_PLATEAU * high[-1], task.eps ** (1 / 3) * magnitude)
+    plateau = one_sided & (jnp.max(jnp.abs(rises[0])) <= little)
+    return Terrain(~jnp.any(clear), one_sided, plateau)
+
+
+def _rises(task: Task, point: Point, direction: Array, wanted: Array) -> Array:
+    """The change in f at each distance, ahead and behind. Infinite outside the domain."""
+    lengths = jnp.asarray(np.outer(_DISTANCES, [1, -1]).ravel(), point.x.dtype)
+    places = jnp.arange(lengths.size, dtype=jnp.int32)
+
+    def visit(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, rises = state
+        rise = task.problem.value(clip(task.box, point.x + lengths[k] * direction)) - point.fun
+        return k + 1, jnp.where(places == k, jnp.where(jnp.isnan(rise), jnp.inf, rise), rises)
+
+    start = vary(
+        (jnp.int32(0), jnp.zeros_like(lengths)), task.problem.recipe.objective.varying_axes
+    )
+    return lax.while_loop(lambda s: wanted & (s[0] < lengths.size), visit, start)[1].reshape(-1, 2)

@@ -1,0 +1,63 @@
+"""Examine the final point of a method that has only an estimate of the Hessian."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnewton._methods.base import Point, Survey, Task
+from jaxnewton._methods.face import Face
+from jaxnewton._methods.shift import Shifted, Spectrum, probe, solve_shifted
+from jaxnewton._methods.units import reach, span
+from jaxnewton._status import Status, first_that_holds, is_success
+from jaxnewton._tracing.types import update
+
+
+def survey_by_true_hessian(
+    task: Task, point: Point, unit: Array, heading: Array
+) -> tuple[Point, Survey]:
+    """Form the Hessian once. A success needs it positive definite, and its Newton step small."""
+    x, zero = point.x, task.zero_curvature
+    hess = task.problem.hessian(x, point.jac)
+    diagonal = task.curvature.diagonal(hess)
+    face = Face.at(task, point, diagonal, unit)
+    size, curvature = face.scale.size, jnp.abs(face.diagonal)
+    # A parameter with no curvature at all must not spoil the shifted factorisation.
+    least = task.eps**2 * (jnp.max(curvature * size * size) + task.fscale) / (size * size)
+    metric = face.only(jnp.maximum(curvature, least))
+
+    def solve(before: Spectrum, shift: Array) -> tuple[Spectrum, Shifted]:
+        solved = solve_shifted(task.curvature, hess, face, point.jac, shift, metric, before)
+        return solved.spectrum, solved
+
+    # With a small shift a singular Hessian factorises, and an indefinite one does not.
+    shifts = jnp.asarray([zero**0.5, 0], x.dtype)
+    _, solved = lax.scan(solve, Spectrum(jnp.zeros_like(x), jnp.zeros_like(x)), shifts)
+    step, lowest = solved.evidence.step[1], solved.evidence.lowest[1]
+    size_of_f = jnp.sum(curvature * x * x) + jnp.abs(point.fun) + task.fscale
+    step_size = reach(span(x, face.scale.unit, curvature, size_of_f), step)
+    far = step_size > jnp.maximum(task.tol, task.eps ** (1 / 3))
+    claimed = is_success(point.status)
+    status = first_that_holds(
+        (~claimed, point.status),
+        (~solved.ok[0], Status.INDEFINITE),
+        (~(solved.ok[1] & (lowest > zero)), Status.SINGULAR),
+        (far & (point.status == int(Status.CONVERGED)), Status.LINE_SEARCH_FAILED),
+        otherwise=point.status,
+    )
+    flattest = jnp.where(solved.ok[1], solved.least_curved[1], solved.least_curved[0])
+    flattest = jnp.where(solved.ok[0], flattest, face.only(probe(x) / jnp.sqrt(metric)))
+    flattest /= jnp.max(jnp.abs(flattest) * jnp.sqrt(metric))
+    diverged = point.status == int(Status.NO_MINIMUM)
+    return update(point, status=status, nhev=point.nhev + x.size), Survey(
+        diagonal=face.diagonal,
+        times=functools.partial(task.problem.times, face.matrix(task.curvature, hess)),
+        flattest=flattest,
+        lowest=lowest,
+        decrement=jnp.abs(jnp.sum(face.only(point.jac) * step)),
+        heading=jnp.where(diverged, heading, flattest),
+        size=size,
+        free=face.free,
+        broken=jnp.zeros_like(x, bool),
+        hessian=hess,
+    )
