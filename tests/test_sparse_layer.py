@@ -23,10 +23,10 @@ from jaxnewton._sparse import (
     to_bcoo,
     values_on_pattern,
 )
-from jaxnewton._sparse.cholmod import Cholmod
 from jaxnewton._sparse.colouring import colour
 from jaxnewton._sparse.curvature import Sparse
 from jaxnewton._sparse.matrix import inverse_diagonal, solve
+from jaxnewton._sparse.supernodal import Cholesky
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -310,8 +310,8 @@ def test_solve_has_second_derivatives():
 
 def test_one_factorisation_serves_solves_and_the_logdet(monkeypatch):
     pattern, h = on_pattern(grid(5))
-    calls, factorise = [], Cholmod.factorise
-    monkeypatch.setattr(Cholmod, "factorise", lambda *a: calls.append(a) or factorise(*a))
+    calls, factorise = [], Cholesky.factorise
+    monkeypatch.setattr(Cholesky, "factorise", lambda *a: calls.append(a) or factorise(*a))
     curvature = Sparse(pattern)
     curvature.factor_solve(h, jnp.zeros(25), jnp.ones((1, 25)))[0].block_until_ready()
     jax.grad(curvature.logdet)(h).block_until_ready()

@@ -18,6 +18,16 @@ def require(module: str) -> ModuleType:
         ) from error
 
 
+def require_all() -> None:
+    for module in ("cvxopt", "numba", "threadpoolctl"):
+        require(module)
+
+
+def kernels() -> ModuleType:
+    require("numba")
+    return importlib.import_module("jaxnewton._sparse.kernels")
+
+
 @functools.cache
 def compiled(loops: Callable[..., Any]) -> Callable[..., Any]:
     """Numba's machine code for a function of plain loops over arrays."""

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxnewton._sparse.cholmod import Cholmod
-from jaxnewton._sparse.inverse import Triangle
 from jaxnewton._sparse.pattern import CACHED_PATTERNS, Pattern
+from jaxnewton._sparse.supernodal import Cholesky
 
 # LU keeps a diagonal pivot, and so the fill-reducing order, unless it is this small in its column.
 LU_PIVOT_THRESHOLD = 0.01
@@ -20,10 +19,9 @@ class Factoriser:
     def __init__(self, pattern: Pattern) -> None:
         self.lock = threading.Lock()
         self._pattern = pattern
-        self._cholmod = Cholmod(pattern)
+        self._factor = Cholesky(pattern)
         self._values: np.ndarray | None = None
         self._pivots = np.empty(0)
-        self._factor: Cholmod | Triangle = self._cholmod
         self._lu: Any = None
 
     def factor_solve(
@@ -48,32 +46,27 @@ class Factoriser:
             return np.nan, np.full_like(h, np.nan)
         rows, cols = self._pattern.rows, self._pattern.cols
         # A stored value below the diagonal stands for two entries of the matrix.
-        gradient = np.where(rows == cols, 1, 2) * self._selected_inverse()
+        gradient = np.where(rows == cols, 1, 2) * self._factor.selected_inverse()
         return np.log(self._pivots).sum(), gradient
 
     def inverse_diagonal(self, h: np.ndarray) -> tuple[np.ndarray]:
         if not self._factorise(h):
             return (np.full(self._pattern.n, np.nan),)
-        return (self._selected_inverse()[self._pattern.starts[:-1]],)
-
-    def _selected_inverse(self) -> np.ndarray:
-        if not isinstance(self._factor, Triangle):
-            self._factor = self._cholmod.release()
-        return self._factor.inverse_at(self._pattern.rows, self._pattern.cols)
+        return (self._factor.selected_inverse()[self._pattern.starts[:-1]],)
 
     def _factorise(self, h: np.ndarray) -> bool:
         """Make the stored factor that of `h`, and say whether `h` is positive definite."""
         if self._values is None or not np.array_equal(h, self._values):
-            self._values, self._lu, self._factor = None, None, self._cholmod
-            self._pivots = self._cholmod.factorise(h)
+            self._values = self._lu = None
+            self._pivots = self._factor.factorise(h)
             self._values = h.copy()
         return bool((self._pivots > 0).all())
 
     def _solve_with_pivoting(self, h: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """CHOLMOD does not pivot, so an indefinite matrix goes to SuperLU."""
+        """Cholesky does not pivot, so an indefinite matrix goes to SuperLU."""
         import scipy.sparse.linalg
 
-        order = self._cholmod.order
+        order = self._factor.order
         solution = np.full_like(b, np.nan)
         if self._lu is None:
             if not np.isfinite(h).all():

@@ -17,6 +17,7 @@ from jaxnewton._problem.layout import Layout
 from jaxnewton._problem.objective import Objective, Params, flatten_hessian
 from jaxnewton._problem.problem import Problem, Recipe, Route
 from jaxnewton._sparse import Pattern
+from jaxnewton._sparse.assembly import AssembledPattern, with_assembly
 from jaxnewton._sparse.curvature import Sparse
 
 
@@ -39,8 +40,11 @@ class SparseProblem(Problem):
     def hessian(self, x: Array, gradient: Array) -> Array:
         if self.recipe.hessian is Route.GIVEN:
             return super().hessian(x, gradient)[:-1]  # See `_store_given`.
-        product = self.hessian_product(x, gradient)
-        return sparsity.sparse_hessian(product, self.recipe.pattern, x.dtype)
+        pattern, objective = self.recipe.pattern, self.recipe.objective
+        by_autodiff = (self.recipe.gradient, self.recipe.hessian) == (Route.REVERSE, Route.FORWARD)
+        if by_autodiff and isinstance(pattern, AssembledPattern):
+            return pattern.hessian(objective.fun, self.params.fun, x)
+        return sparsity.sparse_hessian(self.hessian_product(x, gradient), pattern, x.dtype)
 
     def times(self, hessian: Array, v: Array) -> Array:
         return sparsity.matvec(hessian, v, self.recipe.pattern)
@@ -59,15 +63,17 @@ class SparseProblem(Problem):
 
 def find_pattern(given: Any, objective: Objective, params: Params) -> Pattern | None:
     """The pattern that the `sparsity` argument stands for."""
-    if given is None:
-        return None
-    if not isinstance(given, str):
-        return sparsity.as_pattern(given, objective.layout.n)
-    if given != "auto":
-        raise ValueError(f'sparsity must be None, a pattern or "auto", not {given!r}.')
-    program = jax.make_jaxpr(lambda x, *params: objective.fun(params, x))
+    if given is None or isinstance(given, AssembledPattern):
+        return given
     known = [None if isinstance(p, jax.core.Tracer) else _as_array(p) for p in params.fun]
-    return sparsity.detect_pattern(program(objective.example(), *params.fun), known)
+    if not isinstance(given, str):
+        pattern = sparsity.as_pattern(given, objective.layout.n)
+    elif given == "auto":
+        program = jax.make_jaxpr(lambda x, *params: objective.fun(params, x))
+        pattern = sparsity.detect_pattern(program(objective.example(), *params.fun), known)
+    else:
+        raise ValueError(f'sparsity must be None, a pattern or "auto", not {given!r}.')
+    return with_assembly(pattern, objective.fun, known)
 
 
 def _as_array(param: Any) -> Any:

@@ -5,9 +5,10 @@ knowledge of which primitives are linear.
 """
 
 import collections
+import functools
 import hashlib
 import threading
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +30,7 @@ class _Detection(NamedTuple):
     pattern: Pattern
 
 
-_recent: collections.deque[_Detection] = collections.deque(maxlen=CACHED_PATTERNS)
+_recent: collections.deque[_Detection] = collections.deque(maxlen=2 * CACHED_PATTERNS)
 _lock = threading.Lock()
 
 
@@ -49,7 +50,15 @@ def detect_pattern(closed_jaxpr: Any, known: Sequence[Any]) -> Pattern:
             'sparsity="auto" needs an objective that jax.grad can differentiate. '
             "Pass a pattern as sparsity instead."
         ) from error
-    program = fingerprint(gradient, order=0)
+    return remembered(
+        fingerprint(gradient, order=0), known, functools.partial(follow_gradient, gradient)
+    )
+
+
+def remembered(
+    program: Hashable, known: Sequence[Any], find: Callable[[Inputs], Pattern]
+) -> Pattern:
+    """`find(inputs)`, or its earlier answer for the same program and the same arrays read."""
     available = tuple(array is not None for array in known)
 
     with _lock:
@@ -59,14 +68,14 @@ def detect_pattern(closed_jaxpr: Any, known: Sequence[Any]) -> Pattern:
             return detection.pattern
 
     inputs = Inputs(known)
-    pattern = _follow(gradient, inputs)
+    pattern = find(inputs)
     contents = {i: _digest(known[i]) for i in inputs.read}
     with _lock:
         _recent.append(_Detection(program, available, contents, pattern))
     return pattern
 
 
-def _follow(gradient: Any, inputs: Inputs) -> Pattern:
+def follow_gradient(gradient: Any, inputs: Inputs) -> Pattern:
     # Imported here because scipy.sparse would slow down `import jaxnewton`.
     from jaxnewton._sparse.detection.dependence import identity
     from jaxnewton._sparse.detection.propagate import propagate
