@@ -98,3 +98,40 @@ def test_lowers_for_cuda_without_callbacks(method, n):
         assert "stablehlo.while" in text
         assert "python" not in " ".join(re.findall(r"custom_call @(\w+)", text))
         assert "lapack_" not in text
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_product_of_zero_and_nan_is_nan():
+    fun = lambda x: jnp.sum((x + 1) ** 2 - jnp.arange(2.0) * jnp.log(x))
+    starts = np.random.default_rng(0).uniform(0.5, 2, (64, 2))
+    results = jax.vmap(lambda x0: jn.minimize(fun, x0))(starts)
+    assert not results.success.any()
+    assert np.all(results.x > 0)
+    assert_allclose(results.fun, jax.vmap(fun)(results.x))
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_empty_and_unused_arguments():
+    fun = lambda x, centre, empty, unused: (x - centre) ** 2 + jnp.sum(empty * x)
+    solve = jax.vmap(lambda *args: jn.minimize(fun, 0.0, args).x, (0, 0, None))
+    centres, empty = np.arange(9.0), np.zeros((9, 0))
+    assert_allclose(solve(centres, empty, np.ones(500_000)), centres, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.parametrize("route", ["NewtonCG", "sparsity", "when"])
+def test_a_switch_with_an_index_for_each_member(driver, route):
+    bowls = [lambda x, centre=centre: jnp.sum((x - centre) ** 2) for centre in (1.0, 2.0, 3.0)]
+    fun = lambda x, k: jax.lax.switch(k, bowls, x)
+
+    def solve(k):
+        if route == "when":
+            stop = jn.Stop(when=lambda it: jax.lax.switch(k, bowls, it.x) < 1e-20)
+            return jn.minimize(fun, jnp.zeros(2), k, stop=stop).x
+        options = {"sparsity": np.eye(2, dtype=bool)}
+        options = options if route == "sparsity" else {"method": jn.NewtonCG()}
+        return jn.minimize(fun, jnp.zeros(2), k, **options).x
+
+    choices = np.arange(12) % 3
+    assert_allclose(jax.vmap(solve)(choices), np.stack([choices + 1] * 2, 1))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxnewton._cpu import marks
 from jaxnewton._cpu.scalars import ELEMENTWISE
 from jaxnewton._tracing.walk import bind
 
@@ -45,8 +44,6 @@ def evaluate(equation: Any, inputs: list[Laned], lanes: int | None) -> list[Lane
 def _with_lanes_last(equation: Any, inputs: list[Laned], lanes: int) -> Sequence[Any] | None:
     name, params = equation.primitive.name, equation.params
     operands = (lanes_last(value, lanes) for value in inputs)
-    if name == "jit" and params["name"] in marks.LANEWISE:
-        return jax.tree.leaves(marks.LANEWISE[params["name"]](*operands))
     if name in ("concatenate", "stack"):
         return bind(equation, *operands)
     shape = getattr(equation.outvars[0].aval, "shape", ()) if equation.outvars else ()

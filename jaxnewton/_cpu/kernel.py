@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxnewton._cpu.scalars import Node
+from jaxnewton._cpu.elementary import function_of
+from jaxnewton._cpu.graph import Node, ordered
 
 # A stretch this short is left to XLA, which can fuse it into the operation that reads it.
-_MAX_LOOSE_NODES = 6
+MAX_LOOSE_NODES = 6
 # XLA stops fusing operands into a reduction past 64 of them, and LLVM stops vectorising soon after.
 _MAX_SLOTS = 62
 # What an operand of the reduction holds. The first is the identity.
@@ -26,17 +27,7 @@ _EMPTY, _INPUTS, _OUTPUTS = np.arange(3, dtype=np.int32)
 
 
 def pending(roots: Sequence[Node]) -> list[Node]:
-    """The nodes still to compute, depth first, which keeps few values alive at a time."""
-    order, seen = [], set()
-    stack = [(root, False) for root in reversed(roots)]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            order.append(node)
-        elif node not in seen and not is_computed(node):
-            seen.add(node)
-            stack += [(node, True), *((operand, False) for operand in reversed(node.operands))]
-    return order
+    return ordered(roots, is_computed)
 
 
 def is_computed(node: Node) -> bool:
@@ -52,13 +43,16 @@ def array_of(node: Node, shape: tuple[int, ...]) -> Any:
     return node.array
 
 
+def compute_loose(order: Sequence[Node], shape: tuple[int, ...]) -> None:
+    for node in order:
+        node.array = function_of(node)(*(array_of(operand, shape) for operand in node.operands))
+
+
 def compute(needed: Sequence[Node], wanted_later: Iterable[Node], shape: tuple[int, ...]) -> None:
     """Give each needed node its `array`. Kernels compute those wanted later in the same go."""
     order = pending(needed)
-    if len(order) <= _MAX_LOOSE_NODES:
-        for node in order:
-            node.array = node.compute(*(array_of(operand, shape) for operand in node.operands))
-        return
+    if len(order) <= MAX_LOOSE_NODES:
+        return compute_loose(order, shape)
     roots = list(dict.fromkeys([*needed, *wanted_later]))
     order = pending(roots)
     last_read = {operand: i for i, node in enumerate(order) for operand in node.operands}
@@ -112,7 +106,10 @@ def _emit(stretch: list[Node], outputs: list[Node], shape: tuple[int, ...]) -> N
     reducer = functools.partial(
         _reduce,
         [(number.get(source), number.get(result)) for _, source, result in slots],
-        [(number[n], n.compute, [(number.get(o), o.value) for o in n.operands]) for n in stretch],
+        [
+            (number[n], function_of(n), [(number.get(o), o.value) for o in n.operands])
+            for n in stretch
+        ],
     )
     twice = (*shape, 2)
     operands = [lax.full(twice, _INPUTS)] + [

@@ -1,13 +1,17 @@
 """Factorise a small Hessian and solve, for all lanes at once."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxnewton._cpu.marks import lanewise
+from jaxnewton._cpu.graph import Graph
+from jaxnewton._cpu.values import Value, Values
 
 T = TypeVar("T")
 
@@ -15,9 +19,48 @@ T = TypeVar("T")
 _MAX_UNROLLED = 3
 
 
-@lanewise
-def ldl_solve(h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
+@dataclasses.dataclass(frozen=True)
+class FactorSolve:
     """Gaussian elimination without pivoting: LDL^T, stable where H is positive definite."""
+
+    # Whether to work on nodes, rather than on arrays.
+    is_cheap: bool
+
+    def avals(self, h: Any, shift: Any, rhs: Any) -> list[Any]:
+        return [jax.core.ShapedArray(like.shape, h.dtype) for like in (rhs, shift)]
+
+    def run(self, machine: Values, inputs: Sequence[Value]) -> list[Value]:
+        avals = self.avals(*(value.aval for value in inputs))
+        if self.is_cheap:
+            results = _on_nodes(machine.graph, *map(machine.nodes, inputs))
+            return list(map(Value.of_nodes, avals, results))
+        return list(map(machine.with_lanes, avals, _on_arrays(*map(machine.full, inputs))))
+
+
+def _on_nodes(graph: Graph, h: np.ndarray, shift: np.ndarray, rhs: np.ndarray) -> list[np.ndarray]:
+    n, op = len(h), graph.op
+    a = np.concatenate([h, rhs.T], axis=1)
+    for j in range(n):
+        a[j, j] = op("add", a[j, j], shift[j])
+    multipliers = {}
+    for j in range(n):
+        present = [k for k in range(j + 1, a.shape[1]) if a[j, k].name != "hole"]
+        multipliers[j] = {i: op("div", a[j, i], a[j, j]) for i in present if i < n}
+        for i, multiplier in multipliers[j].items():
+            for k in present[present.index(i) :]:
+                a[i, k] = op("sub", a[i, k], op("mul", multiplier, a[j, k]))
+    solved = a[:, n:].T.copy()
+    for y in solved:
+        for j in reversed(range(n)):
+            y[j] = op("div", y[j], a[j, j])
+            for i, multiplier in multipliers[j].items():
+                y[j] = op("sub", y[j], op("mul", multiplier, y[i]))
+    return [solved, a.diagonal()]
+
+
+@jax.jit
+def _on_arrays(h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
+    """All arrays may have a further axis, last, for the lanes."""
     n = len(h)
     lane_axes = (1,) * (h.ndim - 2)
     columns = jnp.arange(n + len(rhs), dtype=jnp.int32).reshape(-1, *lane_axes)

@@ -4,16 +4,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from jaxnewton._cpu.scalars import DISSOLVABLE
 from jaxnewton._tracing.walk import equations, primitives, size
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-LANEWISE: dict[str, Callable[..., Any]] = {}
-ONCE = "jaxnewton_once"
 OPAQUE = "jaxnewton_opaque"
 WHOLE_ARRAYS = "jaxnewton_whole_arrays"
 
@@ -26,13 +22,6 @@ _DATA_ROWS = 16
 _CALLS = ("jit", "custom_jvp_call")
 
 
-def lanewise(kernel: F) -> F:
-    """Mark a function that itself accepts one more axis, last, on all of its arguments."""
-    name = f"jaxnewton_{kernel.__name__}"
-    LANEWISE[name] = kernel
-    return named(kernel, name)
-
-
 def named(function: F, name: str) -> F:
     """`OPAQUE` leaves a function to `jax.vmap`. `WHOLE_ARRAYS` keeps it from dissolving."""
 
@@ -43,22 +32,10 @@ def named(function: F, name: str) -> F:
     return cast(F, jax.jit(call))
 
 
-def _once(tree: Any) -> Any:
-    # JAX 0.10 drops barriers before it fuses, but it never duplicates a square root.
-    def pin(leaf: jax.Array) -> jax.Array:
-        return lax.sqrt(leaf.astype(jnp.float32)) > 0 if leaf.dtype == bool else leaf
-
-    return lax.optimization_barrier(
-        jax.tree.map(pin, tree) if jax.__version_info__ < (0, 11) else tree
-    )
-
-
-# Has XLA compute its argument once, and not again in each kernel that reads it.
-once = named(_once, ONCE)
-
-
 def can_dissolve(program: Any) -> bool:
-    return primitives(program) <= DISSOLVABLE.union(_CALLS)
+    return primitives(program) <= DISSOLVABLE.union(_CALLS) and all(
+        size(variable) for equation in equations(program) for variable in equation.invars
+    )
 
 
 def for_derivatives(programs: list[Any], n: int) -> str | None:

@@ -1,76 +1,61 @@
-"""Have XLA's CPU backend compile a whole loop on tiny arrays as one function.
+"""Have XLA's CPU backend compile a whole loop as one function.
 
-Otherwise each fused operation is a call of its own, and the calls cost several times the
-arithmetic. XLA does this unasked for the smallest loops only, so we set its "small call" attribute.
+Otherwise each fused operation is a call of its own, which on small arrays costs several times the
+arithmetic. XLA does this unasked for some loops only, so we set its "small call" attribute.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
-from jaxnewton._cpu.scalars import BINARY, DISSOLVABLE, REDUCTIONS
-from jaxnewton._tracing.walk import equations, size
+from jaxnewton._cpu.scalars import DISSOLVABLE
+from jaxnewton._cpu.versions import is_tested
+from jaxnewton._tracing.walk import bind, equations, interpret, live_equations, size, variables
 
 T = TypeVar("T")
 
 _SUPPORTED = (DISSOLVABLE - {"dot_general"}).union(
-    "cond custom_jvp_call dynamic_slice dynamic_update_slice jit optimization_barrier scan".split()
+    "bitcast_convert_type cond custom_jvp_call dynamic_slice dynamic_update_slice gather jit "
+    "optimization_barrier reduce reduce_precision scan shift_left shift_right_logical while".split()
 )
 # From 4,096 elements XLA hands a reduction to a library, which a small call cannot reach.
 _MAX_ELEMENTS = 2048
-# A longer reduction gains too little from being written out to pay for its compilation.
-_MAX_TERMS = 12
 
 
-def fits_one_kernel(program: Any) -> bool:
+def as_one_kernel(function: Callable[[list[Array]], T], operands: list[Array]) -> T:
+    """`function(operands)`, as one kernel if it can be."""
+    program, shape = jax.make_jaxpr(function, return_shape=True)(operands)
+    run = _small_call if _fits(program) else lambda program, leaves: jaxpr_as_fun(program)(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(shape), run(program, operands))
+
+
+def _fits(program: Any) -> bool:
     # With several devices the partitioner may add collectives that the program does not show.
-    return jax.device_count() == 1 and all(
+    return (is_tested() and jax.device_count() == 1) and all(
         equation.primitive.name in _SUPPORTED
         and all(size(variable) <= _MAX_ELEMENTS for variable in equation.invars)
         for equation in equations(program)
     )
 
 
-def as_one_kernel(function: Callable[[Any], T], operand: Any) -> T:
+def _small_call(program: Any, operands: list[Array]) -> list[Array]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    program, shape = jax.make_jaxpr(function, return_shape=True)(operand)
-    program = _with_sums_written_out(program)
+    jaxpr = program.jaxpr
+    steps = live_equations(jaxpr, jaxpr.outvars)
+    read = set(variables(jaxpr.outvars)).union(*(last for _, _, last in steps))
+    used = {i: a for i, (v, a) in enumerate(zip(jaxpr.invars, operands, strict=True)) if v in read}
 
     # XLA aborts on a small call that ignores an operand. Returning them all makes sure none is.
     @jax.jit
-    def call(leaves: list[Any]) -> list[Any]:
-        return lax.optimization_barrier([*jaxpr_as_fun(program)(*leaves), *leaves])
+    def call(used: dict[int, Array]) -> list[Array]:
+        outputs = interpret(program, [used.get(i) for i in range(len(operands))], apply)
+        return lax.optimization_barrier([*outputs, *used.values()])
 
-    first, *others = call(jax.tree.leaves(operand))
+    apply = lambda equation, operands: bind(equation, *operands)
+    first, *others = call(used)
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    outputs = lax.optimization_barrier([first, *others])[: len(program.out_avals)]
-    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
-
-
-def _with_sums_written_out(program: Any) -> Any:
-    """The runtime allocates three buffers for each reduction, on every call."""
-
-    def parameter(value: Any) -> Any:
-        if type(value) is tuple:
-            return tuple(map(parameter, value))
-        return _with_sums_written_out(value) if isinstance(value, ClosedJaxpr) else value
-
-    def equation(old: Any) -> Any:
-        operation = REDUCTIONS.get(old.primitive.name)
-        if operation and not old.outvars[0].aval.shape and 0 < size(old.invars[0]) <= _MAX_TERMS:
-            (call,) = jax.make_jaxpr(_fold, static_argnums=0)(operation, old.invars[0].aval).eqns
-            return call.replace(invars=old.invars, outvars=old.outvars)
-        return old.replace(params={key: parameter(value) for key, value in old.params.items()})
-
-    jaxpr = program.jaxpr.replace(eqns=list(map(equation, program.eqns)))
-    return ClosedJaxpr(jaxpr, program.consts)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _fold(operation: str, array: jax.Array) -> jax.Array:
-    return functools.reduce(BINARY[operation], array.ravel())
+    return lax.optimization_barrier([first, *others])[: len(program.out_avals)]

@@ -2,99 +2,119 @@
 
 A lockstep batch runs until its slowest member ends, on arrays far larger than the cache. Here a few
 dozen lanes take some passes together; then those that have ended hand in their results and take the
-next members that are waiting.
+next members that are waiting. When all have ended they are certified, a poolful at a time.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._cpu.fused import FusedPass, trace_pass
-from jaxnewton._cpu.single import run_single
-from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
+from jaxnewton._cpu.fused import FusedSolve, Programs
+from jaxnewton._cpu.sizing import Sizes, is_one_function
+from jaxnewton._cpu.values import Packed
+from jaxnewton._methods.iteration import Outcome
 from jaxnewton._tracing.batch import Batch
-from jaxnewton._tracing.walk import largest_array, primitives
-
-# More lanes gain little, and each one idles while the last member runs.
-_MAX_LANES = 64
-# Except where a pass is so light that starting its kernels costs as much as running them.
-_LIGHT_PASS_ELEMENTS = 24
-_MAX_LIGHT_LANES = 256
-# The largest array of a pass, over all lanes, should stay in the cache.
-_CACHE_ELEMENTS = 32_768
-# Fewer lanes do not fill a vector register, and members are better solved one after another.
-_MIN_LANES = 8
-# The same goes for a Hessian whose own rows are long enough to vectorise.
-_MAX_POOLED_N = 20
-# A refill costs about one cheap pass, and a lane that has ended idles until the next refill.
-_CHEAP_PASS_ELEMENTS = 512
-_PASSES_PER_REFILL = 4
-# Lanes run both sides of every branch, which the host would see.
-_HOST_CALLS = frozenset({"pure_callback", "io_callback", "debug_callback", "debug_print"})
 
 
 class Pool(NamedTuple):
-    packed: Any
+    packed: Packed
     # The member in each lane. Numbers past the batch's size mark an empty lane.
     members: Array
     vacant: Array
     next_member: Array
-    outcomes: Outcome
+    # What each member that has ended keeps of its state, with the members first.
+    kept: Packed
 
 
-def run_pool(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]) -> Outcome:
-    def inputs_of(members: Array) -> Inputs:
-        return structure.unflatten(batch.take(leaves, jnp.minimum(members, batch.size - 1)))
-
-    example = inputs_of(jnp.int32(0))
-    program = trace_pass(iteration, example)
-    largest = largest_array(program)
-    light = largest <= _LIGHT_PASS_ELEMENTS and batch.size >= _MIN_LANES * _MAX_LIGHT_LANES
-    most = _MAX_LIGHT_LANES if light else _MAX_LANES
-    lanes = min(most, _CACHE_ELEMENTS // largest, batch.size) // _MIN_LANES * _MIN_LANES
-    large = iteration.method.forms_hessian and iteration.recipe.objective.layout.n > _MAX_POOLED_N
-    if large or not lanes or iteration.watch.rows or primitives(program) & _HOST_CALLS:
-        members = jnp.arange(batch.size, dtype=jnp.int32)
-        return batch.unflatten(lax.map(lambda i: run_single(iteration, inputs_of(i)), members))
-
-    fused = FusedPass(iteration, example, lanes, [0 if any(s) else None for s in batch.spans])
-    passes = _PASSES_PER_REFILL if largest <= _CHEAP_PASS_ELEMENTS else 1
+def run_pool(programs: Programs, sizes: Sizes, batch: Batch, leaves: list[Array]) -> Outcome:
+    lanes, passes = sizes
+    solve = FusedSolve(programs, lanes, [0 if any(span) else None for span in batch.spans])
+    inputs_of = lambda members: batch.take(leaves, jnp.minimum(members, batch.size - 1))
+    # A scatter in the same function would keep LLVM from vectorising the sums over rows.
+    store = _store_by_loop if is_one_function(programs) else _store_by_scatter
 
     def refill_and_advance(pool: Pool) -> Pool:
         rank = jnp.cumsum(pool.vacant, dtype=jnp.int32)
-        members = jnp.where(pool.vacant, pool.next_member + rank - 1, pool.members)
-        inputs = jax.tree.leaves(inputs_of(members))
-        starting = functools.partial(_in_lanes, pool.vacant & (members < batch.size))
-        packed = jax.tree.map(starting, fused.start(inputs), pool.packed)
-        packed = lax.fori_loop(0, passes, lambda _, packed: fused.advance(inputs, packed), packed)
-        state = fused.state(packed)
-        ended = ~iteration.running(state)
-        store = functools.partial(_store, jnp.where(ended, members, batch.size))
-        outcomes = jax.tree.map(store, pool.outcomes, iteration.outcome(state))
+        members = lax.select(pool.vacant, pool.next_member + rank - 1, pool.members)
+        inputs, starting = inputs_of(members), pool.vacant & (members < batch.size)
+        if passes == 1:
+            packed = solve.advance(inputs, pool.packed, starting)
+        else:
+            advance = lambda i, packed: solve.advance(inputs, packed, starting & (i == 0))
+            packed = lax.fori_loop(0, passes, advance, pool.packed)
+        ended = ~solve.is_running(packed)
+        kept = store(jnp.where(ended, members, batch.size), pool.kept, solve.kept_part(packed))
         next_member = jnp.minimum(pool.next_member + rank[-1], batch.size)
-        return Pool(packed, members, ended, next_member, outcomes)
+        return Pool(packed, members, ended, next_member, kept)
 
     members = jnp.zeros(lanes, jnp.int32)
-    packed = fused.start(jax.tree.leaves(inputs_of(members)))
-    outcomes = jax.tree.map(
-        lambda leaf: jnp.zeros((batch.size, *leaf.shape[:-1]), leaf.dtype),
-        iteration.outcome(fused.state(packed)),
-    )
-    empty = Pool(packed, members, jnp.ones(lanes, bool), jnp.int32(0), outcomes)
-    pool = lax.while_loop(
+    shapes = jax.eval_shape(solve.start, inputs_of(members))
+    packed = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    kept = _for_members(solve.kept_part(packed), batch.size)
+    kept = lax.while_loop(
         lambda pool: (pool.next_member < batch.size) | ~jnp.all(pool.vacant),
         refill_and_advance,
-        empty,
+        Pool(packed, members, jnp.ones(lanes, bool), jnp.int32(0), kept),
+    ).kept
+
+    def verdicts_from(first: Array) -> Packed:
+        own = jax.tree.map(lambda a: _lanes_last(lax.dynamic_slice_in_dim(a, first, lanes)), kept)
+        inputs = batch.take(leaves, first + jnp.arange(lanes, dtype=jnp.int32))
+        return jax.tree.map(_lanes_first, solve.verdict(inputs, own))
+
+    # The last poolful overlaps the one before.
+    firsts = jnp.minimum(jnp.arange(0, batch.size, lanes, dtype=jnp.int32), batch.size - lanes)
+    verdicts = jax.tree.map(functools.partial(_joined, batch.size), lax.map(verdicts_from, firsts))
+    outcome = solve.outcome(*jax.tree.map(_lanes_last, (kept, verdicts)))
+    return batch.unflatten(jax.tree.map(_lanes_first, outcome))
+
+
+def _for_members(packed: Packed, count: int) -> Packed:
+    return jax.tree.map(lambda a: jnp.zeros((count, *a.shape[:-1]), a.dtype), packed)
+
+
+def _lanes_last(array: Array) -> Array:
+    return jnp.moveaxis(array, 0, -1)
+
+
+def _lanes_first(array: Array) -> Array:
+    return jnp.moveaxis(array, -1, 0)
+
+
+def _joined(count: int, poolfuls: Array) -> Array:
+    flat, lanes = lax.collapse(poolfuls, 0, 2), poolfuls.shape[1]
+    whole = len(flat) - lanes
+    return flat if len(flat) == count else jnp.concatenate([flat[:whole], flat[whole - count :]])
+
+
+def _store_by_scatter(rows: Array, stored: Packed, new: Packed) -> Packed:
+    """Rows past the end are dropped."""
+
+    def store(stored: Array, new: Array) -> Array:
+        return stored.at[rows].set(_lanes_first(new), mode="drop", wrap_negative_indices=False)
+
+    return jax.tree.map(store, stored, new)
+
+
+def _store_by_loop(rows: Array, stored: Packed, new: Packed) -> Packed:
+    count, lanes = len(jax.tree.leaves(stored)[0]), jnp.arange(len(rows), dtype=jnp.int32)
+    next_lane = lambda after: jnp.min(jnp.where((rows < count) & (lanes > after), lanes, len(rows)))
+    index = functools.partial(
+        lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
     )
-    return batch.unflatten(pool.outcomes)
 
+    def store_lane(state: tuple[Array, Packed]) -> tuple[Array, Packed]:
+        lane, stored = state
 
-def _in_lanes(chosen: Array, new: Array, old: Array) -> Array:
-    return jnp.where(jnp.broadcast_to(chosen, new.shape), new, old)
+        def store(stored: Array, new: Array) -> Array:
+            own, row = index(new, lane, new.ndim - 1), index(rows, lane)
+            return lax.dynamic_update_index_in_dim(
+                stored, own, row, 0, allow_negative_indices=False
+            )
 
+        return next_lane(lane), jax.tree.map(store, stored, new)
 
-def _store(rows: Array, stored: Array, new: Array) -> Array:
-    return stored.at[rows].set(jnp.moveaxis(new, -1, 0), mode="drop", wrap_negative_indices=False)
+    return lax.while_loop(lambda s: s[0] < len(rows), store_lane, (next_lane(-1), stored))[1]

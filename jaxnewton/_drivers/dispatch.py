@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxnewton._drivers import debugging, devices
 from jaxnewton._drivers.plain import run_plain
@@ -14,13 +14,13 @@ from jaxnewton._tracing.batch import Batch
 
 T = TypeVar("T")
 
-run_on_cpu: Callable[[Iteration, Batch, Any, list[Array]], Outcome]
+tuned_on_cpu: Callable[..., Outcome] | None
 try:
-    from jaxnewton._cpu.driver import run_tuned as run_on_cpu
+    from jaxnewton._cpu.driver import tuned_on_cpu
 except ModuleNotFoundError as error:
     if not (error.name or "").startswith("jaxnewton._cpu"):
         raise
-    run_on_cpu = run_plain
+    tuned_on_cpu = None
 
 
 def run(iteration: Iteration, inputs: Inputs) -> Outcome:
@@ -53,10 +53,9 @@ def _run_on_devices(
 ) -> Outcome:
     def run(batch: Batch, leaves: list[Array]) -> Outcome:
         plain = functools.partial(run_plain, iteration, batch, structure)
-        if iteration.mode.plain or not batch.size:
+        if tuned_on_cpu is None or iteration.mode.plain or not batch.size:
             return plain(leaves)
-        tuned = functools.partial(run_on_cpu, iteration, batch, structure)
-        return lax.platform_dependent(leaves, cpu=tuned, default=plain)
+        return tuned_on_cpu(iteration, batch, structure, leaves, plain)
 
     objective, mesh = iteration.recipe.objective, devices.open_mesh(leaves)
     if mesh is None and not objective.varying_axes:

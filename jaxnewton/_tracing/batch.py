@@ -45,11 +45,18 @@ class Batch:
 
         return list(map(pick, leaves, self.spans))
 
-    def vmap(self, function: Callable[..., Any], mapped_arguments: int = 0) -> Callable[..., Any]:
-        """Map a function of the inputs, and of further arguments that have every batch axis."""
+    def vmap(
+        self, function: Callable[..., Any], mapped_arguments: int = 0, spans: Any = None
+    ) -> Callable[..., Any]:
+        """Map a function of the inputs, and of further arguments that have every batch axis.
+
+        The results have every batch axis too, unless they are a list and `spans` describes them.
+        """
         for k in reversed(range(len(self.shape))):
             axes = [0 if span[k] else None for span in self.spans]
-            function = jax.vmap(function, (axes, *[0] * mapped_arguments), axis_size=self.shape[k])
+            out_axes = 0 if spans is None else [0 if span[k] else None for span in spans]
+            in_axes = axes, *[0] * mapped_arguments
+            function = jax.vmap(function, in_axes, out_axes, axis_size=self.shape[k])
         return function
 
     def in_turn(self, function: Callable[[list[Array]], Any], leaves: list[Array]) -> Any:

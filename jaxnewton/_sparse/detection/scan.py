@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxnewton._tracing.walk import scan_counts
 from jaxnewton._sparse.detection import dependence as dep
 from jaxnewton._sparse.detection.dependence import Dependence
 from jaxnewton._sparse.detection.rules import Operand
@@ -35,7 +34,10 @@ class Scan:
         self.inputs, self.wanted, self.follow = inputs, wanted, follow
         body = getattr(body, "jaxpr", body)
         self.out_sizes = [math.prod(var.aval.shape) for var in body.outvars]
-        n_consts, self.n_carry = scan_counts(equation)
+        n_xs = sum(len(a.shape) > v.aval.ndim for a, v in zip(operands, body.invars, strict=True))
+        pairs = zip(equation.outvars, body.outvars, strict=True)
+        self.n_carry = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in pairs)
+        n_consts = len(operands) - n_xs - self.n_carry
         self.consts = operands[:n_consts]
         self.carry = operands[n_consts : n_consts + self.n_carry]
         self.xs = operands[n_consts + self.n_carry :]

@@ -1,0 +1,124 @@
+"""Branches and loops, for the interpreter."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxnewton._cpu.graph import Node, elementwise
+from jaxnewton._cpu.values import Packed, Value, Values
+
+# Runs a program on a machine.
+Run = Callable[[Any, Any, Sequence[Value]], list[Value]]
+
+
+def merge(machine: Values, index: Value, cases: Sequence[Value], whole: bool = False) -> Value:
+    """For each lane, the case that `index` names."""
+    aval = cases[0].aval
+    if all(case is cases[0] for case in cases):
+        return cases[0]
+    if machine.is_small(aval) and not whole:
+        nodes = elementwise(machine.graph.select, *map(machine.nodes, (index, *cases)))
+        return Value.of_nodes(aval, nodes)
+    which = jnp.broadcast_to(machine.full(index), aval.shape + machine.lane_shape)
+    return machine.with_lanes(aval, lax.select_n(which, *map(machine.full, cases)))
+
+
+def switch(machine: Values, run: Run, equation: Any, inputs: Sequence[Value]) -> list[Value]:
+    """A `cond` of a single solve, which runs only the branch that is taken."""
+    index, *operands = inputs
+    crossing = Crossing(machine, operands)
+    packed = machine.pack([index, *crossing.scalars])
+    avals = [value.aval for value in (index, *crossing.scalars)]
+
+    def branch(program: Any, packed: Packed) -> Packed:
+        inner = machine.inner()
+        arrived = crossing.arrive(inner, inner.unpack(packed, avals)[1:])
+        return inner.pack(run(inner, program, arrived))
+
+    which = machine.full(machine.unpack(packed, avals)[0])
+    branches = [functools.partial(branch, program) for program in equation.params["branches"]]
+    return machine.unpack(lax.switch(which, branches, packed), [v.aval for v in equation.outvars])
+
+
+def loop(machine: Values, run: Run, equation: Any, inputs: Sequence[Value]) -> list[Value]:
+    """A `while`. Lanes go on until all have ended, and those that have keep their state."""
+    params = equation.params
+    tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    crossing, carry = Crossing(machine, inputs[:fixed]), inputs[fixed:]
+    (going,) = run(machine, params["cond_jaxpr"], [*inputs[:tested], *carry])
+    start = [going, *carry, *crossing.scalars]
+    avals = [value.aval for value in start]
+
+    def test(packed: Packed) -> Any:
+        inner = machine.inner()
+        return jnp.any(inner.full(inner.unpack(packed, avals[:1])[0]))
+
+    def body(packed: Packed) -> Packed:
+        inner = machine.inner()
+        going, *state = inner.unpack(packed, avals)
+        before, scalars = state[: len(carry)], state[len(carry) :]
+        constants = crossing.arrive(inner, scalars)
+        after = run(inner, params["body_jaxpr"], [*constants[tested:], *before])
+        if inner.lanes is not None:
+            after = [merge(inner, going, pair) for pair in zip(before, after, strict=True)]
+        (going,) = run(inner, params["cond_jaxpr"], [*constants[:tested], *after])
+        return inner.pack([going, *after, *scalars])
+
+    end = lax.while_loop(test, body, machine.pack(start))
+    return machine.unpack(end, avals[: 1 + len(carry)])[1:]
+
+
+def unroll(machine: Values, run: Run, equation: Any, inputs: Sequence[Value]) -> list[Value]:
+    """A short `lax.map` over small arrays."""
+    body, mapped = equation.params["jaxpr"], []
+    for i in range(equation.params["length"]):
+        operands = [
+            value
+            if value.aval.shape == v.shape
+            else Value.of_nodes(v, machine.nodes(value)[i, ...])
+            for value, v in zip(inputs, body.in_avals, strict=True)
+        ]
+        mapped.append(list(map(machine.nodes, run(machine, body, operands))))
+    stacked = map(np.stack, zip(*mapped, strict=True))
+    return list(map(Value.of_nodes, (v.aval for v in equation.outvars), stacked))
+
+
+def is_short_map(machine: Values, equation: Any) -> bool:
+    params = equation.params
+    body, outer = params["jaxpr"], [v.aval for v in (*equation.invars, *equation.outvars)]
+    pairs = list(zip(outer, (*body.in_avals, *body.out_avals), strict=True))
+    has_carry = any(a.shape == b.shape for a, b in pairs[len(equation.invars) :])
+    small = all(machine.is_small(a) for a, b in pairs if a.shape != b.shape)
+    return params["length"] == 2 and not params["reverse"] and not has_carry and small
+
+
+class Crossing:
+    """Takes values into a branch or a loop, whose machine cannot share the nodes out here.
+
+    Arrays are closed over and constants stay constants. Each other node travels once, in `scalars`.
+    """
+
+    def __init__(self, machine: Values, values: Sequence[Value]) -> None:
+        self.values = [Value(v.aval, v.laned) if v.laned else v for v in values]
+        nodes = (node for v in self.values if not v.laned for node in machine.nodes(v).flat)
+        self.nodes = list(dict.fromkeys(node for node in nodes if node.value is None))
+        scalar = lambda node: Value.of_nodes(jax.core.ShapedArray((), node.dtype), np.array(node))
+        self.scalars = list(map(scalar, self.nodes))
+
+    def arrive(self, inner: Values, scalars: Sequence[Value]) -> list[Value]:
+        arrived = dict(zip(self.nodes, (inner.nodes(s)[()] for s in scalars), strict=True))
+
+        def node(outer: Node) -> Node:
+            return arrived[outer] if outer.value is None else inner.graph.copy(outer, ())
+
+        return [
+            Value(v.aval, v.laned)
+            if v.nodes is None
+            else Value.of_nodes(v.aval, elementwise(node, v.nodes))
+            for v in self.values
+        ]

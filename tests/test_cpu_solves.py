@@ -1,0 +1,66 @@
+"""Whole solves on the tuned path give the plain path's answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import random_objectives as random
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxnewton as jn
+
+pytest.importorskip("jaxnewton._cpu.driver")
+
+from jaxnewton._cpu import versions
+
+
+def both_ways(monkeypatch, run):
+    results = []
+    for plain in "01":
+        monkeypatch.setenv("JAXNEWTON_PLAIN", plain)
+        results.append(jax.device_get(run()))
+    return results
+
+
+def assert_agree(tuned, plain):
+    assert_array_equal(tuned.success, plain.success)
+    failed = lambda result: result.status == jn.Status.NONFINITE_START
+    assert_array_equal(failed(tuned), failed(plain))
+    for name in ("x", "fun", "hess", "hess_inv"):
+        a, b = (np.asarray(getattr(result, name))[plain.success] for result in (tuned, plain))
+        assert_allclose(a, b, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [4, 39])
+def test_random_objectives(monkeypatch, seed):
+    rough, (x0, data) = random.objective(seed), random.samples(seed, 45)
+    fun = lambda x, data: jnp.tanh(rough(x, data) / 10) + 20 * jnp.sum((x - 0.4) ** 2)
+    solve = lambda x0, data: jn.minimize(fun, x0, data)
+    tuned, plain = both_ways(monkeypatch, lambda: jax.vmap(solve)(x0, data))
+    assert plain.success.sum() > 10
+    assert_agree(tuned, plain)
+    monkeypatch.setenv("JAXNEWTON_PLAIN", "0")
+    alone = [solve(*own) for own in zip(x0, data, strict=True)]
+    assert_agree(jax.tree.map(lambda *leaves: np.array(leaves), *alone), plain)
+
+
+def test_the_vectorised_sums_of_a_regression():
+    """Fully optimised, with rows that fill no whole number of vectors."""
+    rng = np.random.default_rng(0)
+    design, y = rng.normal(size=(53, 2)), rng.normal(size=(70, 53))
+    fit = lambda y: jn.minimize(lambda b: jnp.sum((design @ b - y) ** 2) / 2, jnp.zeros(2))
+    results = jax.vmap(fit)(y)
+    assert results.success.all()
+    assert_allclose(results.x, np.linalg.lstsq(design, y.T)[0].T, atol=1e-12)
+    assert_allclose(results.hess, np.broadcast_to(design.T @ design, (70, 2, 2)), rtol=1e-13)
+
+
+@pytest.mark.slow
+def test_an_untested_jax_gets_nothing_undocumented(monkeypatch):
+    monkeypatch.setattr(versions, "_TESTED", frozenset())
+    y = np.arange(300.0)
+    solve = jax.jit(lambda x0: jn.minimize(lambda x: jnp.sum((y - 3 * x) ** 2), x0).x)
+    assert "xla_cpu" not in solve.lower(0.0).as_text()
+    assert_allclose(solve(0.0), y.mean() / 3)
