@@ -5,10 +5,12 @@ from types import ModuleType
 
 from jaxnewton._front.bounds import Bounds
 from jaxnewton._front.laplace import laplace
+from jaxnewton._front.least_squares import least_squares
 from jaxnewton._front.minimize import minimize
 from jaxnewton._front.multistart import distinct_minima, multistart
 from jaxnewton._front.newt import Hfd, newt
 from jaxnewton._front.result import Result
+from jaxnewton._front.standard_errors import standard_errors
 from jaxnewton._methods.fixed_step import FixedStep
 from jaxnewton._methods.newton import Newton
 from jaxnewton._methods.newton_cg import NewtonCG
@@ -31,9 +33,11 @@ __all__ = [
     "Stop",
     "distinct_minima",
     "laplace",
+    "least_squares",
     "minimize",
     "multistart",
     "newt",
+    "standard_errors",
 ]
 
 

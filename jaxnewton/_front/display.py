@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from jaxnewton._front.messages import count_statuses
-from jaxnewton._front.names import name_of
+from jaxnewton._front.names import name_of, name_of_entry
 from jaxnewton._status import Status
 
 # A result stays about a screen long, however many parameters it has.
 _MAX_LEAVES = 12
 _MAX_NUMBERS = 8
+_MAX_ESTIMATES = 20
 _SIDES = {-1: "at lower bound", 1: "at upper bound"}
 
 
@@ -64,6 +65,8 @@ def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
     if len(leaves) > _MAX_LEAVES:
         parameters.append(("...", f"{len(leaves) - _MAX_LEAVES} more arrays"))
     if status.ndim == 0:
+        if result.dispersion is not None:
+            parameters = _estimates(result)
         slopes = zip(jax.tree.leaves(result.jac), masks, strict=True)
         gradient = np.max([np.max(np.where(m, 0, np.abs(g)), initial=0) for g, m in slopes])
         return f"Result: {Status(int(status)).name}", [
@@ -78,6 +81,24 @@ def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
     rows += [(member.name, str(n)) for member, n in count_statuses(status)]
     rows += [("fun", _range(result.fun)), ("nit", _range(result.nit)), *parameters]
     return f"Result: batch of shape {status.shape}", rows
+
+
+def _estimates(fit: Any) -> list[tuple[str, str]]:
+    """A row for each parameter of a least-squares fit, with its standard error."""
+    from jaxnewton._front.standard_errors import standard_errors  # It imports `Result`.
+
+    flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    with jax.ensure_compile_time_eval():
+        x, errors = flat(fit.x), flat(standard_errors(fit))
+    sides = np.zeros(x.size) if fit.active_mask is None else flat(fit.active_mask)
+    rows = []
+    for i in range(min(x.size, _MAX_ESTIMATES)):
+        held = "fixed" if sides[i] and fit._fixed[i] else _SIDES.get(sides[i])
+        error = f"({held})" if held else f"+- {errors[i]:.4g}"
+        rows.append((name_of_entry(fit.x, i), f"{x[i]:<13.7g} {error}"))
+    if x.size > _MAX_ESTIMATES:
+        rows.append(("...", f"{x.size - _MAX_ESTIMATES:,} more"))
+    return [*rows, ("dispersion", f"{float(fit.dispersion):.6g}")]
 
 
 def _numbers(leaf: Any, mask: np.ndarray) -> str:

@@ -70,6 +70,11 @@ def check_memory(method: Method, recipe: Recipe) -> None:
         )
 
 
+def check_derivative(name: str, value: Any) -> None:
+    if not (value is None or callable(value) or (isinstance(value, str) and value == "fd")):
+        raise TypeError(f'{name} must be None (autodiff), a function or "fd", not {value!r}.')
+
+
 def make_recipe(
     objective: Objective,
     params: Params,
@@ -78,9 +83,8 @@ def make_recipe(
     hess: Derivative,
     sparsity: Any,
 ) -> tuple[Recipe, Params]:
-    for name, value in (("jac", jac), ("hess", hess)):
-        if not (value is None or callable(value) or (isinstance(value, str) and value == "fd")):
-            raise TypeError(f'{name} must be None (autodiff), a function or "fd", not {value!r}.')
+    check_derivative("jac", jac)
+    check_derivative("hess", hess)
     pattern = find_pattern(sparsity, objective, params)
     if callable(jac):
         program, values = trace_derivative("jac", jac, flatten_gradient, objective, args)

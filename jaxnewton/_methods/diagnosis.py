@@ -203,8 +203,12 @@ class _Questions:
         return self.task.gradient_is_small(self.point)
 
     @cached_property
+    def curves_upwards(self) -> Array:
+        return self.evidence.lowest > self.task.problem.recipe.least_curvature
+
+    @cached_property
     def is_definite(self) -> Array:
-        return (self.evidence.shift == 0) & (self.evidence.lowest > self.task.zero_curvature)
+        return (self.evidence.shift == 0) & self.curves_upwards
 
     @cached_property
     def slight_change(self) -> Array:
@@ -277,7 +281,7 @@ class _Questions:
     @cached_property
     def is_recovering(self) -> Array:
         slowing = jnp.any(self.leaders) & ~jnp.any(self.leaders & self.keeps_pace)
-        return self.is_definite & slowing & (~self.is_at_floor | self.is_steady)
+        return self.curves_upwards & slowing & (~self.is_at_floor | self.is_steady)
 
     def has_run_away(self, escapes: Array) -> Array:
         task = self.task

@@ -1,4 +1,4 @@
-"""Examine the final point of a method that has only an estimate of the Hessian."""
+"""Examine the final point of a method that has not factorised the true Hessian there."""
 
 import functools
 
@@ -14,11 +14,13 @@ from jaxnewton._tracing.types import update
 
 
 def survey_by_true_hessian(
-    task: Task, point: Point, unit: Array, heading: Array
+    task: Task, point: Point, unit: Array, heading: Array, hess: Array | None = None
 ) -> tuple[Point, Survey]:
-    """Form the Hessian once. A success needs it positive definite, and its Newton step small."""
+    """A success needs the Hessian positive definite, and its Newton step small."""
     x, zero = point.x, task.zero_curvature
-    hess = task.problem.hessian(x, point.jac)
+    if hess is None:
+        hess = task.problem.hessian(x, point.jac)
+        point = update(point, nhev=point.nhev + x.size)
     diagonal = task.curvature.diagonal(hess)
     face = Face.at(task, point, diagonal, unit)
     size, curvature = face.scale.size, jnp.abs(face.diagonal)
@@ -41,7 +43,7 @@ def survey_by_true_hessian(
     status = first_that_holds(
         (~claimed, point.status),
         (~solved.ok[0], Status.INDEFINITE),
-        (~(solved.ok[1] & (lowest > zero)), Status.SINGULAR),
+        (~(solved.ok[1] & (lowest > task.problem.recipe.least_curvature)), Status.SINGULAR),
         (far & (point.status == int(Status.CONVERGED)), Status.LINE_SEARCH_FAILED),
         otherwise=point.status,
     )
@@ -49,7 +51,7 @@ def survey_by_true_hessian(
     flattest = jnp.where(solved.ok[0], flattest, face.only(probe(x) / jnp.sqrt(metric)))
     flattest /= jnp.max(jnp.abs(flattest) * jnp.sqrt(metric))
     diverged = point.status == int(Status.NO_MINIMUM)
-    return update(point, status=status, nhev=point.nhev + x.size), Survey(
+    return update(point, status=status), Survey(
         diagonal=face.diagonal,
         times=functools.partial(task.problem.times, face.matrix(task.curvature, hess)),
         flattest=flattest,

@@ -60,12 +60,12 @@ class Objective:
 
 
 def trace_objective(
-    fun: Callable[..., Any], x0: Any, layout: Layout, args: Any, has_aux: bool
+    fun: Callable[..., Any], x0: Any, layout: Layout, args: Any, has_aux: bool, name: str = "fun"
 ) -> tuple[Objective, Params, AuxLayout]:
     seen: dict[str, Any] = {}
 
     def flat_fun(x: Array, args: Any) -> list[Any]:
-        value, aux = _split_aux(_call("fun", fun, layout.unflatten(x), args), has_aux)
+        value, aux = split_aux(_call(name, fun, layout.unflatten(x), args), has_aux, name)
         value = _as_real_scalar(value)
         leaves, structure = jax.tree.flatten(aux)
         is_array = [is_numeric_array(leaf) or type(leaf) in (float, int, bool) for leaf in leaves]
@@ -157,11 +157,11 @@ def _call(name: str, function: Callable[..., Any], x: Any, args: Any) -> Any:
         ) from error
 
 
-def _split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
+def split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
     if not has_aux:
         return output, None
     if not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
+        raise TypeError(f"With has_aux=True, {name} must return a pair (value, aux).")
     return output[0], output[1]
 
 

@@ -68,6 +68,11 @@ class Recipe:
         # The cap keeps differenced float32 Hessians usable, on well-conditioned problems.
         return min(float(self.hessian_error**0.85), 3e-4)
 
+    @property
+    def least_curvature(self) -> float:
+        """The relative eigenvalue that a minimum must exceed."""
+        return self.zero_curvature
+
     def value_noise(self, magnitude: Array, terms: Array) -> Array:
         """The rounding error of f. `terms` is the size of what may cancel in it."""
         return ROUNDINGS * self.objective.eps * (magnitude + terms)

@@ -1,5 +1,6 @@
 """Find out how an objective can be differentiated, by trying each route without running it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 
 from jaxnewton._problem.objective import Objective, Params
 from jaxnewton._problem.problem import Problem, Recipe, Route
+from jaxnewton._problem.squares import SquaresProblem, SquaresRecipe
 from jaxnewton._tracing.walk import primitives
 
 _CACHED_OBJECTIVES = 256
@@ -52,11 +54,28 @@ def choose_routes(
     ) from errors[0]
 
 
+@functools.lru_cache(maxsize=_CACHED_OBJECTIVES)
+def choose_squares_routes(objective: Objective, by_differences: bool) -> SquaresRecipe:
+    if by_differences:
+        return SquaresRecipe(objective, Route.DIFFERENCES, Route.DIFFERENCES, Route.DIFFERENCES)
+    if objective.jac is not None:
+        recipe = SquaresRecipe(objective, Route.GIVEN, Route.FORWARD, Route.GIVEN)
+        moments = lambda problem, x: problem.moments(x, x)
+        works = _error_in(recipe, moments) is None
+        return recipe if works else dataclasses.replace(recipe, hessian=Route.DIFFERENCES)
+    plain = choose_routes(objective, False, False)
+    recipe = SquaresRecipe(objective, plain.gradient, plain.hessian, Route.FORWARD)
+    if primitives(objective.fun.jaxpr) <= _ALWAYS_DIFFERENTIABLE:
+        return recipe
+    works = _error_in(recipe, SquaresProblem.columns) is None
+    return recipe if works else dataclasses.replace(recipe, jacobian=Route.REVERSE)
+
+
 def _products(problem: Problem, x: jax.Array) -> jax.Array:
     return jax.vmap(problem.hessian_product(x, x))(x[None])
 
 
-def _error_in(recipe: Recipe, derivative: Callable[[Problem, Any], Any]) -> Exception | None:
+def _error_in(recipe: Recipe, derivative: Callable[[Any, Any], Any]) -> Exception | None:
     objective = recipe.objective
     programs = (objective.fun, objective.jac, objective.hess)
     params = Params(*(tuple(v.aval for v in p.jaxpr.invars[:-1]) if p else () for p in programs))

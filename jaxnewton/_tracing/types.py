@@ -1,5 +1,6 @@
 """Keep the types of loop state fixed, also inside `jax.shard_map`."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -41,3 +42,9 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
         return a if a is b else jnp.where(condition, a, b)
 
     return jax.tree.map(pick, chosen, otherwise)
+
+
+def rarely(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """A `cond` that a batch skips too, unless a member needs it. It has no reverse derivative."""
+    run = lambda state: (jnp.zeros_like(state[0]), jax.tree.map(like, state[1], compute()))
+    return lax.while_loop(lambda state: state[0], run, (condition, otherwise))[1]

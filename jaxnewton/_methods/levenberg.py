@@ -1,0 +1,250 @@
+"""Gauss-Newton steps with Levenberg-Marquardt damping, for sums of squares.
+
+The step solves `(J'J + t D) d = -g`, where `D` is the identity in parameters over their sizes.
+The damping `t` follows Nielsen's rule (IMM-REP-1999-05), and rises until the step fits a trust
+radius. Two additions cover the cases in which that is slow:
+
+- Large residuals: where progress is slow and the true Hessian predicted it better, the true Hessian
+  replaces J'J, as in NL2SOL (Dennis, Gay and Welsch, 1981). The last steps always use it.
+- Curved valleys: a long search adds geodesic acceleration (Transtrum and Sethna, 2012).
+"""
+
+import dataclasses
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnewton._curvature.squares import FACTOR, GRAM, REST
+from jaxnewton._methods.base import Point, Survey, Task
+from jaxnewton._methods.descent import Notes, State, end_if, examine, unless_blocked, with_plan
+from jaxnewton._methods.face import Face
+from jaxnewton._methods.halving import HalvingMethod
+from jaxnewton._methods.newton import way_on
+from jaxnewton._methods.shift import Spectrum, solve_shifted
+from jaxnewton._methods.true_hessian import survey_by_true_hessian
+from jaxnewton._methods.units import reach
+from jaxnewton._problem.box import clip
+from jaxnewton._problem.squares import SquaresProblem
+from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
+from jaxnewton._tracing.types import rarely, select, update
+
+_FIRST_DAMPING = 1e-3
+# The factor by which damping rises after a failure, and the most by which it falls after a step.
+_RISE, _FALL = 4, 10
+# Damping under this share of the least curvature changes nothing, and is dropped.
+_NEEDLESS = 0.1
+# The least trust radius, in sizes of the parameters: about enough to double one or reach zero.
+_LEAST_RADIUS = 0.5
+# The radius doubles after a long step whose gain was within this share of the predicted one.
+_WELL_PREDICTED = 0.25
+# Progress is slow if a step gains less than this share of f (Fletcher and Xu, 1987).
+_SLOW = 0.2
+# After this many rejections the damping stays, and the step is halved.
+_MAX_REDAMPINGS = 4
+# Acceleration costs an evaluation, which the fits that end before this iteration are spared.
+_ACCELERATE_FROM = 12
+# The curvature is measured over this share of the step, and trusted if it bends it by under this.
+_PROBE, _MAX_BEND = 0.25, 0.375
+
+
+class Memory(NamedTuple):
+    damping: Array
+    radius: Array
+    # The true Hessian is in use; and must stay so, because the solve is about to end.
+    exact: Array
+    closing: Array
+    # The value that the last step began at, and what J'J and the true Hessian said it would gain.
+    last_fun: Array
+    rough_gain: Array
+    exact_gain: Array
+    # This iterate has had its update of the above, and its diagnosis.
+    reviewed: Array
+    diagnosed: Array
+    spectrum: Spectrum
+
+
+@dataclasses.dataclass(frozen=True)
+class Levenberg(HalvingMethod):
+    # A `Stop` rule may end the solve at a damped step, which has not tested the true Hessian.
+    stops_early: bool = False
+
+    def first_memory(self, x: Array) -> Memory:
+        real, no = lambda value: jnp.full((), value, x.dtype), jnp.bool_(False)
+        return Memory(
+            damping=real(_FIRST_DAMPING),
+            radius=real(_LEAST_RADIUS),
+            exact=no,
+            closing=no,
+            last_fun=real(0),
+            rough_gain=real(0),
+            exact_gain=real(0),
+            reviewed=~no,
+            diagnosed=no,
+            spectrum=Spectrum.unknown(x),
+        )
+
+    def plan(self, task: Task, state: State) -> State:
+        point = state.point
+        memory = select(state.memory.reviewed, state.memory, _review(task, state))
+        state = state._replace(memory=memory)
+        diagonal = task.curvature.diagonal(state.hess)
+        face = Face.at(task, point, diagonal, state.trend.unit, state.search.blocked)
+        metric, damping = _metric(point, face), memory.damping
+        model = _with_rest(state.hess, memory.exact)
+        solved = solve_shifted(
+            task.curvature, model, face, point.jac, damping, metric, memory.spectrum
+        )
+        step, lowest = solved.evidence.step, solved.evidence.lowest
+
+        # Not positive definite: go back to J'J if that is allowed, or else damp more.
+        gives_way = memory.exact & ~memory.closing
+        raised = jnp.where(gives_way, damping, jnp.maximum(_RISE * damping, task.zero_curvature))
+        failed = state._replace(memory=update(memory, damping=raised, exact=memory.closing))
+        failed = end_if(~jnp.isfinite(raised), Status.LINE_SEARCH_FAILED, failed)
+
+        # Too long: damp more.
+        diagnosis = examine(task, state, face, solved.evidence)
+        excess = reach(face.scale.size, step) / memory.radius
+        too_long = (excess > 1) & ~diagnosis.short
+        raised = jnp.maximum(
+            _RISE * damping, (damping + jnp.abs(lowest)) * jnp.minimum(excess, 1e3)
+        )
+        overlong = state._replace(memory=update(memory, damping=raised))
+
+        unproven = ~memory.exact | _still_shrinks(task, state, face, diagnosis.trend.decrement)
+        unproven &= diagnosis.status == int(Status.CONVERGED)
+        diagnosis = diagnosis._replace(
+            status=first_that_holds((unproven, RUNNING), otherwise=diagnosis.status),
+            dead_end=diagnosis.dead_end & memory.exact,
+        )
+        direction, probing = way_on(task, point, face, diagnosis, solved)
+        if self.stops_early:
+            kind = first_that_holds((probing, diagnosis.kind), otherwise=Status.CONVERGED)
+            diagnosis = diagnosis._replace(kind=kind)
+        rough_gain, exact_gain = _gains(task, state, face, direction)
+        curved = (
+            (point.nit >= _ACCELERATE_FROM) & (damping > 0) & ~memory.closing & ~diagnosis.short
+        )
+        curved &= point.running & ~state.search.ready & solved.ok & ~too_long
+        direction = rarely(
+            curved, lambda: _accelerated(task, state, face, model, metric, direction), direction
+        )
+
+        planned = with_plan(state, face, diagnosis, direction, damping, probing=probing)
+        # After a rejected trial the iterate is the same, and only the step is new.
+        search = update(planned.search, noise=state.search.noise)
+        again = planned._replace(point=point, trend=state.trend, search=search)
+        planned = select(memory.diagnosed, again, planned)
+        settling = (
+            diagnosis.short
+            | (diagnosis.trend.idle > 0)
+            | (diagnosis.trend.decrement <= diagnosis.noise)
+        )
+        memory = update(
+            memory,
+            closing=jnp.where(memory.diagnosed, memory.closing, settling),
+            last_fun=point.fun,
+            rough_gain=rough_gain,
+            exact_gain=exact_gain,
+            reviewed=False,
+            diagnosed=False,
+            spectrum=solved.spectrum,
+        )
+        planned = unless_blocked(task, state, diagnosis, step, planned._replace(memory=memory))
+        return select(solved.ok, select(too_long, overlong, planned), failed)
+
+    def retreat(self, task: Task, state: State) -> State:
+        search, memory = state.search, state.memory
+        # The damping starts to tell at the least curvature, and rises faster each time.
+        base = jnp.maximum(memory.damping, jnp.abs(state.trend.lowest) / _RISE)
+        memory = update(
+            memory,
+            damping=base * (1 << jnp.minimum(search.rejections, _MAX_REDAMPINGS)),
+            radius=jnp.clip(search.reach / 2, _LEAST_RADIUS, memory.radius),
+            reviewed=True,
+            diagnosed=True,
+        )
+        redamped = state._replace(search=update(search, ready=False), memory=memory)
+        halves = memory.closing | search.probing | (search.rejections > _MAX_REDAMPINGS)
+        return select(halves, super().retreat(task, state), redamped)
+
+    def survey(
+        self, task: Task, point: Point, matrix: Array | None, notes: Notes
+    ) -> tuple[Point, Survey]:
+        assert matrix is not None
+        if self.stops_early:
+            point, survey = survey_by_true_hessian(task, point, notes.unit, notes.heading, matrix)
+        else:
+            point, survey = super().survey(task, point, matrix, notes)
+        # Curvature that comes from S alone makes a minimum, but J has lost rank there.
+        vanished = survey.diagonal <= task.eps**0.5 * jnp.abs(jnp.diagonal(matrix[REST]))
+        vanished = vanished if survey.free is None else vanished & survey.free
+        lost = is_success(point.status) & jnp.any(vanished)
+        status = first_that_holds((lost, Status.SINGULAR), otherwise=point.status)
+        heading = jnp.where(lost, jnp.where(vanished, survey.size, 0), survey.heading)
+        return update(point, status=status), survey._replace(heading=heading)
+
+
+def _review(task: Task, state: State) -> Memory:
+    """Learn from the step that led to this iterate."""
+    memory, search = state.memory, state.search
+    gain = memory.last_fun - state.point.fun
+    ratio = gain / jnp.where(memory.exact, memory.exact_gain, memory.rough_gain)
+    damping = memory.damping * jnp.fmin(jnp.fmax(1 / _FALL, 1 - (2 * ratio - 1) ** 3), 2)
+    damping = jnp.where(memory.closing, memory.damping / _FALL**2, damping)
+    needless = damping < jnp.maximum(_NEEDLESS * state.trend.lowest, task.zero_curvature)
+    trusted = (jnp.abs(ratio - 1) < _WELL_PREDICTED) & (search.reach > memory.radius / 4)
+    better = jnp.abs(gain - memory.exact_gain) < jnp.abs(gain - memory.rough_gain)
+    return update(
+        memory,
+        damping=jnp.where(needless, 0, damping),
+        radius=jnp.where(trusted, 2 * memory.radius, memory.radius),
+        exact=memory.closing | (better & (gain < _SLOW * memory.last_fun)),
+        reviewed=True,
+    )
+
+
+def _still_shrinks(task: Task, state: State, face: Face, decrement: Array) -> Array:
+    """In a nearly exact fit, a step too small to matter to x can still change the dispersion."""
+    rounding = task.eps**2 * jnp.sum(face.diagonal * face.scale.size**2)
+    matters = decrement > rounding + task.eps ** (1 / 3) * state.point.fun
+    return matters & (decrement < state.trend.decrement / _RISE)
+
+
+def _metric(point: Point, face: Face) -> Array:
+    size = face.scale.size
+    largest = jnp.max(face.only(face.diagonal) * size * size)
+    largest = jnp.where(largest > 0, largest, jnp.where(point.fun > 0, point.fun, 1))
+    return face.only(largest / (size * size))
+
+
+def _with_rest(hess: Array, wanted: Array | bool) -> Array:
+    return jnp.stack([hess[GRAM], jnp.where(wanted, hess[REST], 0), hess[FACTOR]])
+
+
+def _gains(task: Task, state: State, face: Face, direction: Array) -> tuple[Array, Array]:
+    """The decreases that J'J and the true Hessian predict."""
+    x, hess = state.point.x, face.matrix(task.curvature, state.hess)
+    step = direction if task.box is None else face.only(task.box.clip(x + direction) - x)
+    mean_slope = face.only(state.point.jac) + task.problem.times(_with_rest(hess, False), step) / 2
+    rough = -jnp.sum(step * mean_slope)
+    return rough, rough - jnp.sum(hess[REST] * step[:, None] * step[None]) / 2
+
+
+def _accelerated(
+    task: Task, state: State, face: Face, model: Array, metric: Array, step: Array
+) -> Array:
+    """The step, bent so as to cancel the residuals' second derivative along it."""
+    problem, point = cast(SquaresProblem, task.problem), state.point
+    model = face.matrix(task.curvature, model)
+    there = clip(task.box, point.x + _PROBE * step)
+    linear = point.jac + problem.times(_with_rest(model, False), there - point.x)
+    bend = face.only(problem.pull(point.x, problem.residuals(there)) - linear) / _PROBE**2
+    correction = task.curvature.factor_solve(model, state.memory.damping * metric, -bend[None])[0][
+        0
+    ]
+    size = face.scale.size
+    return jnp.where(
+        reach(size, correction) < _MAX_BEND * reach(size, step), step + correction, step
+    )

@@ -1,0 +1,124 @@
+"""Half a sum of squares: its residuals, their Jacobian J, and the two parts of its Hessian."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnewton._curvature.choose import dense_curvature
+from jaxnewton._curvature.squares import Squares
+from jaxnewton._problem import differences
+from jaxnewton._problem.box import Box
+from jaxnewton._problem.objective import Params
+from jaxnewton._problem.problem import ROUNDINGS, Problem, Recipe, Route
+from jaxnewton._tracing.types import like, rarely
+
+
+@dataclasses.dataclass(frozen=True)
+class SquaresRecipe(Recipe):
+    """`objective.fun` returns the flat residuals after the value, and `objective.jac` returns J."""
+
+    jacobian: Route
+
+    @property
+    def curvature(self) -> Squares:
+        return Squares(dense_curvature(self.objective.layout.n), self.least_curvature)
+
+    @property
+    def least_curvature(self) -> float:
+        """The square of the least singular value that J's own error could not produce."""
+        return float(self.gradient_error**1.6)
+
+    def value_noise(self, magnitude: Array, terms: Array) -> Array:
+        """What cancels does so in the residuals, before they are squared."""
+        rounding = ROUNDINGS * self.objective.eps
+        in_residuals = rounding * jnp.sqrt(terms)
+        return rounding * magnitude + in_residuals * (jnp.sqrt(2 * magnitude) + in_residuals)
+
+    def decrement_noise(self, magnitude: Array, terms: Array, lowest: Array) -> Array:
+        """Rounding in the residuals, unlike that in J, is not magnified by ill-conditioning."""
+        in_jacobian = (ROUNDINGS * self.gradient_error) ** 2 * magnitude / lowest
+        return (ROUNDINGS * self.objective.eps) ** 2 * terms + in_jacobian
+
+    def bind(self, params: Params, typical: Array | None = None, box: Box | None = None) -> Problem:
+        return SquaresProblem(self, params, typical, box)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SquaresProblem(Problem):
+    recipe: SquaresRecipe
+
+    def residuals(self, x: Array) -> Array:
+        return self.recipe.objective.fun(self.params.fun, x)[1]
+
+    def columns(self, x: Array) -> Array:
+        """The transpose of J."""
+        objective, route = self.recipe.objective, self.recipe.jacobian
+        if objective.jac is not None:
+            return objective.jac(self.params.jac, x)[0].T
+        if route is Route.FORWARD:
+            return self._on_unit_vectors(lambda v: jax.jvp(self.residuals, (x,), (v,))[1], x)
+        if route is Route.REVERSE:
+            residuals, pull_back = jax.vjp(self.residuals, x)
+            return differences.along_each_axis(
+                lambda w: pull_back(w)[0], jnp.ones_like(residuals)
+            ).T
+        steps = self._steps(x, objective.eps ** (1 / 3))
+        return differences.central(self.residuals, x, steps, self.box)
+
+    def pull(self, x: Array, weights: Array) -> Array:
+        """`J' weights`."""
+        if self.recipe.gradient is Route.REVERSE:
+            residuals, pull_back = jax.vjp(self.residuals, x)
+            pulled: Array = pull_back(like(residuals, weights))[0]
+            return pulled
+        return jnp.sum(self.columns(x) * weights[None], axis=1)
+
+    def gradient(self, x: Array) -> Array:
+        if self.recipe.gradient is Route.REVERSE:
+            return super().gradient(x)
+        return self.pull(x, self.residuals(x))
+
+    def moments(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        """J'J, and the residuals' Hessians summed with the residuals as weights."""
+        columns, weights = self.columns(x), self.residuals(x)
+        weighted = _Weighted(
+            self.recipe, self.params, self.typical, self.box, lambda x: self.pull(x, weights)
+        )
+        gram = jnp.matmul(columns, columns.T, precision="highest")
+        return gram, weighted.hessian(x, gradient)
+
+    def hessian(self, x: Array, gradient: Array) -> Array:
+        """The stack that `Squares` works on."""
+        gram, rest = self.moments(x, gradient)
+        fixed = SquaresProblem(
+            self.recipe, *lax.stop_gradient((self.params, self.typical, self.box))
+        )
+
+        def factorise() -> Array:
+            # The zero rows keep R square when there are fewer residuals than parameters.
+            jacobian = fixed.columns(lax.stop_gradient(x)).T
+            padded = jnp.pad(jacobian, ((0, max(0, x.size - len(jacobian))), (0, 0)))
+            return jnp.linalg.qr(padded, mode="r")
+
+        needed = self.recipe.curvature.is_ill_conditioned(lax.stop_gradient(gram))
+        needed &= jnp.isfinite(jnp.sum(gram))
+        return jnp.stack([gram, rest, rarely(needed, factorise, jnp.zeros_like(gram))])
+
+    def times(self, hessian: Array, v: Array) -> Array:
+        return self.recipe.curvature.times(hessian, v)
+
+    def empty_hessian(self, x: Array) -> Array:
+        return jnp.zeros((3, x.size, x.size), x.dtype)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Weighted(Problem):
+    """The residuals summed with constant weights, known by its gradient."""
+
+    slope: Callable[[Array], Array]
+
+    def gradient(self, x: Array) -> Array:
+        return self.slope(x)
