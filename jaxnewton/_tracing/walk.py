@@ -33,6 +33,16 @@ def called(equation: Any) -> Any:
     )
 
 
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many constants and carries a `scan` has. Its parameters for them differ by version."""
+    body = getattr(equation.params["jaxpr"], "jaxpr", equation.params["jaxpr"])
+    fixed, carried = (
+        sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+        for outer, inner in ((equation.invars, body.invars), (equation.outvars, body.outvars))
+    )
+    return fixed - carried, carried
+
+
 def size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
