@@ -1,9 +1,24 @@
 """The settings under which a solve is traced. JAX's own cache keys leave them out."""
 
+import contextlib
+import contextvars
 import os
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+
+_plainly = contextvars.ContextVar("plainly", default=False)
+
+
+@contextlib.contextmanager
+def plainly() -> Iterator[None]:
+    """Trace solves as they are written, for a caller that interprets them itself."""
+    token = _plainly.set(True)
+    try:
+        yield
+    finally:
+        _plainly.reset(token)
 
 
 class Mode(NamedTuple):
@@ -16,5 +31,6 @@ class Mode(NamedTuple):
     def current(cls) -> "Mode":
         config: Any = jax.config
         asked = os.environ.get("JAXNEWTON_PLAIN", "0").lower() not in ("", "0", "false")
+        asked |= _plainly.get()
         debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
         return cls(asked or debugging, config.jax_disable_jit, config.jax_debug_nans)
