@@ -38,6 +38,22 @@ def optimistix_bfgs(fun: Objective) -> Callable[..., Any]:
     return solve
 
 
+def optimistix_lm(residuals: Objective) -> Callable[..., Any]:
+    def solve(x0: jax.Array, *args: Any) -> tuple[Any, ...]:
+        solution = optimistix.least_squares(
+            lambda x, args: residuals(x, *args),
+            optimistix.LevenbergMarquardt(TOL, TOL),
+            x0,
+            args,
+            max_steps=MAX_EVALUATIONS,
+            throw=False,
+        )
+        success = solution.result == optimistix.RESULTS.successful
+        return solution.value, solution.state.num_accepted_steps, success
+
+    return solve
+
+
 def optax_lbfgs(fun: Objective) -> Callable[..., Any]:
     def solve(x0: jax.Array, *args: Any) -> tuple[Any, ...]:
         objective, solver = lambda x: fun(x, *args), optax.lbfgs()

@@ -1,5 +1,7 @@
 """Time solvers side by side, and judge their answers by one outside test."""
 
+import functools
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,6 +26,20 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
     return (time.perf_counter() - start) / repeats
 
 
+def first_call(call: functools.partial[Any]) -> tuple[float, Callable[[], Any]]:
+    """Seconds to trace, compile and run a jitted call with nothing cached; and the compiled call."""
+    jax.clear_caches()
+    for name, module in list(sys.modules.items()):
+        for value in vars(module).values() if name.startswith("jaxnewton") else ():
+            if hasattr(value, "cache_clear"):
+                value.cache_clear()
+    jitted: Any = call.func
+    start = time.perf_counter()
+    ready = functools.partial(jitted.lower(*call.args).compile(), *call.args)
+    jax.block_until_ready(ready())
+    return time.perf_counter() - start, ready
+
+
 def run_times(calls: Sequence[Callable[[], Any]]) -> list[float]:
     """Median seconds of compiled calls. They take turns, so that drift hits all alike."""
     samples = [[seconds(call)] for call in calls]
@@ -46,7 +62,8 @@ def share_solved(work: Workload, x: jax.Array) -> float:
 
 
 def duration(value: float) -> str:
-    unit, factor = ("s", 1) if value >= 1 else ("ms", 1e3) if value >= 1e-3 else ("µs", 1e6)
+    units = (("s", 1), ("ms", 1e3), ("µs", 1e6))
+    unit, factor = next((unit for unit in units if value * unit[1] >= 0.9995), ("ns", 1e9))
     return f"{value * factor:.3g} {unit}"
 
 

@@ -9,7 +9,7 @@ its operands. It computes one triangle, and no entry that is zero by structure. 
 import collections
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxnewton._cpu.graph import Graph, Node, ordered
 from jaxnewton._cpu.model.rules import Partials, Unsupported, partials
@@ -28,6 +28,7 @@ class Derivatives:
     def __init__(self, graph: Graph, x: Sequence[Node]) -> None:
         self.graph, self.x, self.dtype = graph, x, x[0].dtype
         self.one = graph.constant(1, self.dtype)
+        self._rules: dict[Any, Any] = {}
         self._sums: dict[Node, Partials] = {}
 
     def of(self, root: Node) -> Partials:
@@ -96,7 +97,7 @@ class Derivatives:
             operands, (first, second) = self.x, self._sums[node]
             active = tuple(first)
         else:
-            first, second = partials(self.graph, node, active)
+            first, second = partials(self.graph, node, active, self._rules)
         # JAX passes nothing on where it knows a derivative to be zero, as that of `floor`.
         passing = [a for a in active if first[a].value != 0 or node.name == "mul"]
         return operands, {a: functools.partial(self._times, by=first[a]) for a in passing}, second

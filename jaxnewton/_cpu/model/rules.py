@@ -20,8 +20,6 @@ from jaxnewton._tracing.walk import bind, called, interpret
 # Keyed by the position of an operand, and by a pair of positions in order. Zeros may be left out.
 Partials = tuple[dict[int, Node], dict[tuple[int, int], Node]]
 
-_programs: dict[Any, Any] = {}
-
 
 class Unsupported(Exception):
     """The objective has no formula that this folder can use."""
@@ -35,8 +33,8 @@ def custom_node(graph: Graph, equation: Any, operands: Sequence[Node]) -> Node:
     return graph.apply("custom", equation, value.dtype, value, *operands, detail=id(equation))
 
 
-def partials(graph: Graph, node: Node, moving: tuple[int, ...]) -> Partials:
-    """`moving` has the positions of the operands that depend on x."""
+def partials(graph: Graph, node: Node, moving: tuple[int, ...], traced: dict[Any, Any]) -> Partials:
+    """`moving` has the positions of the operands that depend on x. `traced` keeps JAX's rules."""
     name, operands = node.name, node.operands
     number = functools.partial(graph.constant, dtype=node.dtype)
     times = lambda *factors: graph.combine("mul", factors)
@@ -59,20 +57,20 @@ def partials(graph: Graph, node: Node, moving: tuple[int, ...]) -> Partials:
         second = {(0, 1): times(r, r, number(-1)), (1, 1): times(slope, times(r, number(-2)))}
         return {0: r, 1: slope}, second
     pairs = list(itertools.combinations_with_replacement(moving, 2))
-    found = iter(_pointwise(graph, _rule(node, moving), operands))
+    key = name, node.detail, moving, *(operand.dtype for operand in operands)
+    if key not in traced:
+        traced[key] = _rule(node, moving)
+    found = iter(_pointwise(graph, traced[key], operands))
     return {a: next(found) for a in moving}, {pair: next(found) for pair in pairs}
 
 
 def _rule(node: Node, moving: tuple[int, ...]) -> Any:
-    if node.name == "custom":
-        equation = node.compute
-        avals = [v.aval for v in (*equation.outvars, *equation.invars)]
-        return _traced(lambda _, *operands: bind(equation, *operands)[0], avals, moving)
-    avals = [jax.ShapeDtypeStruct((), operand.dtype) for operand in node.operands]
-    key = node.name, node.detail, moving, *avals
-    if key not in _programs:
-        _programs[key] = _traced(node.compute, avals, moving)
-    return _programs[key]
+    if node.name != "custom":
+        avals = [jax.ShapeDtypeStruct((), operand.dtype) for operand in node.operands]
+        return _traced(node.compute, avals, moving)
+    equation = node.compute
+    avals = [v.aval for v in (*equation.outvars, *equation.invars)]
+    return _traced(lambda _, *operands: bind(equation, *operands)[0], avals, moving)
 
 
 def _traced(function: Callable[..., Any], avals: Sequence[Any], moving: tuple[int, ...]) -> Any:
