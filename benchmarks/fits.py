@@ -91,7 +91,9 @@ def batches(only: Sequence[str]) -> None:
     for fits in _chosen(list(MODELS), only):
         bounded = minimize(fits, bounds=jn.Bounds(fits.lower, fits.upper))
         peer = peers.optimistix_bfgs(fits.fun)
-        _compare(fits, {"minimize": minimize(fits), "with bounds": bounded, "Optimistix BFGS": peer})
+        _compare(
+            fits, {"minimize": minimize(fits), "with bounds": bounded, "Optimistix BFGS": peer}
+        )
 
 
 def squares(only: Sequence[str]) -> None:

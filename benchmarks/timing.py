@@ -27,7 +27,7 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
 
 
 def first_call(call: functools.partial[Any]) -> tuple[float, Callable[[], Any]]:
-    """Seconds to trace, compile and run a jitted call with nothing cached; and the compiled call."""
+    """Seconds to trace, compile and run a jitted call with nothing cached; and the ready call."""
     jax.clear_caches()
     for name, module in list(sys.modules.items()):
         for value in vars(module).values() if name.startswith("jaxnewton") else ():

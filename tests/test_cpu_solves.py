@@ -46,6 +46,20 @@ def test_random_objectives(monkeypatch, seed):
     assert_agree(jax.tree.map(lambda *leaves: np.array(leaves), *alone), plain)
 
 
+def test_the_plain_path_when_asked_and_when_debugging(monkeypatch):
+    def is_tuned():
+        program = jax.make_jaxpr(lambda x0: jn.minimize(jnp.cosh, x0).x)(1.0)
+        return "jaxnewton_solve" in str(program)
+
+    monkeypatch.setenv("JAXNEWTON_PLAIN", "0")
+    assert is_tuned()
+    for tool in (jax.debug_nans, jax.debug_infs, jax.disable_jit):
+        with tool():
+            assert not is_tuned()
+    monkeypatch.setenv("JAXNEWTON_PLAIN", "1")
+    assert not is_tuned()
+
+
 def test_the_vectorised_sums_of_a_regression():
     """Fully optimised, with rows that fill no whole number of vectors."""
     rng = np.random.default_rng(0)
@@ -64,3 +78,32 @@ def test_an_untested_jax_gets_nothing_undocumented(monkeypatch):
     solve = jax.jit(lambda x0: jn.minimize(lambda x: jnp.sum((y - 3 * x) ** 2), x0).x)
     assert "xla_cpu" not in solve.lower(0.0).as_text()
     assert_allclose(solve(0.0), y.mean() / 3)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_banded_hessian_with_bounds(monkeypatch):
+    """Too large to dissolve, and sparse enough to be stored compactly."""
+    fun = lambda x, c: jnp.sum(jnp.cosh(x - c)) + jnp.sum((x[2:] - x[:-2]) ** 2) + x[0] * x[-1] / 4
+    centres = np.random.default_rng(0).normal(size=(9, 12))
+    solve = jax.vmap(lambda c: jn.minimize(fun, jnp.zeros(12), c, bounds=jn.Bounds(-0.3)))
+    tuned, plain = both_ways(monkeypatch, lambda: solve(centres))
+    assert plain.success.all()
+    assert plain.active_mask.any()
+    assert_agree(tuned, plain)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
+def test_least_squares_with_some_members_ill_conditioned(monkeypatch):
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, 1, 20) + np.where(np.arange(24) % 5, 0, 300)[:, None]
+    y = np.exp(t - t[:, :1]) + 0.1 * rng.normal(size=t.shape)
+    residuals = lambda p, t, y: p[0] + p[1] * t + p[2] * t * t - y
+    solve = jax.vmap(lambda *data: jn.least_squares(residuals, jnp.zeros(3), data))
+    tuned, plain = both_ways(monkeypatch, lambda: solve(t, y))
+    assert tuned.success.all()
+    assert_allclose(
+        tuned.fun, [np.polyfit(*a, 2, full=True)[1][0] / 2 for a in zip(t, y, strict=True)]
+    )
+    assert_allclose(tuned.hess, plain.hess, rtol=1e-5)

@@ -1,4 +1,4 @@
-"""Solves under JAX's debugging tools, and on the plain path."""
+"""Solves under JAX's debugging tools."""
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +18,6 @@ def bowl(x, centre):
 
 def solve(centre, **options):
     return jn.minimize(bowl, 0.0, centre, **options)
-
-
-def loops_of_a_batch():
-    return str(jax.make_jaxpr(jax.vmap(lambda centre: solve(centre).x))(np.ones(64)))
-
-
-def test_the_plain_path_when_asked_and_when_debugging(monkeypatch):
-    monkeypatch.setenv("JAXNEWTON_PLAIN", "0")
-    assert "platform_index" in loops_of_a_batch()
-    for tool in (jax.debug_nans, jax.debug_infs, jax.disable_jit):
-        with tool():
-            assert "platform_index" not in loops_of_a_batch()
-    monkeypatch.setenv("JAXNEWTON_PLAIN", "1")
-    assert "platform_index" not in loops_of_a_batch()
 
 
 def test_without_jit():

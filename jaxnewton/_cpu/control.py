@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxnewton._cpu.graph import Node, elementwise
+from jaxnewton._cpu.kernel import array_of
 from jaxnewton._cpu.values import Packed, Value, Values
 
 # Runs a program on a machine.
@@ -31,7 +32,7 @@ def merge(machine: Values, index: Value, cases: Sequence[Value], whole: bool = F
 def switch(machine: Values, run: Run, equation: Any, inputs: Sequence[Value]) -> list[Value]:
     """A `cond` of a single solve, which runs only the branch that is taken."""
     index, *operands = inputs
-    crossing = Crossing(machine, operands)
+    crossing = Crossing(machine, operands, [index])
     packed = machine.pack([index, *crossing.scalars])
     avals = [value.aval for value in (index, *crossing.scalars)]
 
@@ -49,8 +50,9 @@ def loop(machine: Values, run: Run, equation: Any, inputs: Sequence[Value]) -> l
     """A `while`. Lanes go on until all have ended, and those that have keep their state."""
     params = equation.params
     tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    crossing, carry = Crossing(machine, inputs[:fixed]), inputs[fixed:]
+    carry = inputs[fixed:]
     (going,) = run(machine, params["cond_jaxpr"], [*inputs[:tested], *carry])
+    crossing = Crossing(machine, inputs[:fixed], [going, *carry])
     start = [going, *carry, *crossing.scalars]
     avals = [value.aval for value in start]
 
@@ -69,7 +71,12 @@ def loop(machine: Values, run: Run, equation: Any, inputs: Sequence[Value]) -> l
         (going,) = run(inner, params["cond_jaxpr"], [*constants[:tested], *after])
         return inner.pack([going, *after, *scalars])
 
-    end = lax.while_loop(test, body, machine.pack(start))
+    end = machine.pack(start)
+    if params["cond_jaxpr"].eqns:
+        end = lax.while_loop(test, body, end)
+    else:
+        # This is a rare branch. XLA would move all of its work out of a bare loop, and so do it.
+        end = lax.cond(test(end), functools.partial(lax.while_loop, test, body), lambda e: e, end)
     return machine.unpack(end, avals[: 1 + len(carry)])[1:]
 
 
@@ -100,18 +107,27 @@ def is_short_map(machine: Values, equation: Any) -> bool:
 class Crossing:
     """Takes values into a branch or a loop, whose machine cannot share the nodes out here.
 
-    Arrays are closed over and constants stay constants. Each other node travels once, in `scalars`.
+    Arrays are closed over and constants stay constants. With lanes, every other node is an array
+    too. A single solve's nodes are entries of vectors, and travel together as `scalars`. Values
+    `beside` them are computed in the same go.
     """
 
-    def __init__(self, machine: Values, values: Sequence[Value]) -> None:
+    def __init__(self, machine: Values, values: Sequence[Value], beside: Sequence[Value]) -> None:
         self.values = [Value(v.aval, v.laned) if v.laned else v for v in values]
         nodes = (node for v in self.values if not v.laned for node in machine.nodes(v).flat)
         self.nodes = list(dict.fromkeys(node for node in nodes if node.value is None))
         scalar = lambda node: Value.of_nodes(jax.core.ShapedArray((), node.dtype), np.array(node))
-        self.scalars = list(map(scalar, self.nodes))
+        self.scalars = list(map(scalar, self.nodes)) if machine.lanes is None else []
+        self.arrays = []
+        if machine.lanes is not None:
+            others = (node for v in beside if v.nodes is not None for node in v.nodes.flat)
+            machine.compute([*self.nodes, *others])
+            self.arrays = [array_of(node, (1, machine.lanes)) for node in self.nodes]
 
     def arrive(self, inner: Values, scalars: Sequence[Value]) -> list[Value]:
-        arrived = dict(zip(self.nodes, (inner.nodes(s)[()] for s in scalars), strict=True))
+        leaves = [inner.nodes(scalar).item() for scalar in scalars]
+        leaves += [Node(array.dtype, lambda array=array: array) for array in self.arrays]
+        arrived = dict(zip(self.nodes, leaves, strict=True))
 
         def node(outer: Node) -> Node:
             return arrived[outer] if outer.value is None else inner.graph.copy(outer, ())

@@ -9,12 +9,11 @@ from jax import Array, lax
 
 from jaxnewton._cpu.deferred import on_platform
 from jaxnewton._cpu.fused import Programs
-from jaxnewton._cpu.model.model import model_of
 from jaxnewton._cpu.pool import run_pool
 from jaxnewton._cpu.prepared import Preparation
 from jaxnewton._cpu.single import run_single
 from jaxnewton._cpu.sizing import HOST_CALLS, pool_sizes
-from jaxnewton._cpu.tuned import tune
+from jaxnewton._cpu.tuned import model_for, tune
 from jaxnewton._methods.iteration import Iteration, Outcome
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.walk import primitives
@@ -29,7 +28,7 @@ def tuned_on_cpu(
 ) -> Outcome:
     """The outcomes of one solve, or of a batch that is not empty. Other platforms run `plain`."""
     avals = list(map(jax.typeof, leaves))
-    preparation = Preparation(model_of(iteration.recipe), batch, structure, avals)
+    preparation = Preparation(model_for(iteration), batch, structure, avals)
     programs = Programs.trace(tune(iteration, preparation.model), preparation.example)
     tuned = functools.partial(_run, programs, preparation)
     meshes = (jax.sharding.get_abstract_mesh(), *(aval.sharding.mesh for aval in avals))

@@ -1,16 +1,14 @@
 """A solve as the CPU runs it: start, pass and finish, on packed state, through the interpreter."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxnewton._cpu import control
 from jaxnewton._cpu.arrays import Laned
 from jaxnewton._cpu.machine import Machine
+from jaxnewton._cpu.storage import Storage
 from jaxnewton._cpu.tuned import TunedIteration
 from jaxnewton._cpu.values import Packed, Value, carrier_of
 from jaxnewton._methods.iteration import Inputs, Outcome, traced_step
@@ -65,8 +63,8 @@ class FusedSolve:
         self.status = self.order.index(programs.numbered.method.point.status)
         self.hessian: StoredHessian | None = None
         if iteration.method.forms_hessian and iteration.dissolves and iteration.model:
-            leaf = iteration.method.matrix(programs.numbered.method)
-            self.hessian = StoredHessian(iteration.model.hessian, avals, leaf)
+            leaf: Any = iteration.method.matrix(programs.numbered.method)
+            self.hessian = StoredHessian(leaf, avals[leaf], iteration.model.storage)
             avals[self.hessian.leaf] = self.hessian.aval
         self.avals = [avals[leaf] for leaf in self.order]
 
@@ -102,7 +100,8 @@ class FusedSolve:
         machine, finish = self._machine(), self.programs.finish
         state = self._unpack(machine, kept, self.kept)
         operands = [*self._values(inputs), *state]
-        if self.programs.iteration.model and self.programs.iteration.method.forms_hessian:
+        iteration = self.programs.iteration
+        if iteration.model and iteration.method.forms_hessian and iteration.dissolves:
             leaves = machine.run(finish, operands)
         else:
             leaves = machine.run_as_written(finish, operands)
@@ -119,7 +118,7 @@ class FusedSolve:
             value = next(new) if leaf is None else old[leaf]
             stored = machine.laned(value).array
             is_hessian = self.hessian is not None and leaf == self.hessian.leaf
-            return self.hessian.matrix(stored) if self.hessian and is_hessian else stored
+            return self.hessian.storage.matrix(stored) if self.hessian and is_hessian else stored
 
         return jax.tree.unflatten(jax.tree.structure(self.programs.outcome), map(array, origins))
 
@@ -148,26 +147,20 @@ class FusedSolve:
         return [values.get(leaf) for leaf in range(len(self.order))]
 
 
-class StoredHessian:
-    """The distinct entries of a model's Hessian, which are all that the state need carry."""
+class StoredHessian(NamedTuple):
+    """The leaf of the state that holds a dissolved Hessian, and what is stored of it."""
 
-    def __init__(self, formulas: np.ndarray, avals: Sequence[Any], leaf: Any) -> None:
-        self.leaf, self.full_aval = leaf, avals[leaf]
-        present = np.vectorize(lambda node: node.name != "hole")(formulas)
-        self.stored = np.nonzero(np.triu(present) | np.eye(len(present), dtype=bool))
-        count = len(self.stored[0])
-        # Where each entry is stored. A hole reads a zero, which follows the last.
-        self.places = np.full(present.shape, count, np.int32)
-        self.places[self.stored] = self.places.T[self.stored] = np.arange(count)
-        self.aval = jax.core.ShapedArray((count,), self.full_aval.dtype)
+    leaf: Any
+    full_aval: Any
+    storage: Storage
+
+    @property
+    def aval(self) -> Any:
+        return jax.core.ShapedArray((self.storage.count,), self.full_aval.dtype)
 
     def compress(self, machine: Machine, hessian: Value) -> Value:
-        return Value.of_nodes(self.aval, machine.nodes(hessian)[self.stored])
+        return Value.of_nodes(self.aval, machine.nodes(hessian)[self.storage.stored])
 
     def expand(self, machine: Machine, stored: Value) -> Value:
-        nodes = np.array([*machine.nodes(stored), machine.graph.hole(self.aval.dtype)])
-        return Value.of_nodes(self.full_aval, nodes[self.places])
-
-    def matrix(self, stored: Array) -> Array:
-        padded = jnp.concatenate([stored, jnp.zeros_like(stored[:1])])
-        return padded.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        hole = machine.graph.hole(self.aval.dtype)
+        return Value.of_nodes(self.full_aval, self.storage.nodes(machine.nodes(stored), hole))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnewton._cpu.graph import Graph
+from jaxnewton._cpu.storage import Storage
 from jaxnewton._cpu.values import Value, Values
 
 T = TypeVar("T")
@@ -25,6 +26,8 @@ class FactorSolve:
 
     # Whether to work on nodes, rather than on arrays.
     is_cheap: bool
+    # If given, H is the vector of its stored entries.
+    storage: Storage | None = None
 
     def avals(self, h: Any, shift: Any, rhs: Any) -> list[Any]:
         return [jax.core.ShapedArray(like.shape, h.dtype) for like in (rhs, shift)]
@@ -32,7 +35,10 @@ class FactorSolve:
     def run(self, machine: Values, inputs: Sequence[Value]) -> list[Value]:
         avals = self.avals(*(value.aval for value in inputs))
         if self.is_cheap:
-            results = _on_nodes(machine.graph, *map(machine.nodes, inputs))
+            h, shift, rhs = map(machine.nodes, inputs)
+            if self.storage is not None:
+                h = self.storage.nodes(h, machine.graph.hole(avals[0].dtype))
+            results = _on_nodes(machine.graph, h, shift, rhs)
             return list(map(Value.of_nodes, avals, results))
         return list(map(machine.with_lanes, avals, _on_arrays(*map(machine.full, inputs))))
 

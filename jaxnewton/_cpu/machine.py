@@ -10,7 +10,7 @@ import numpy as np
 from jaxnewton._cpu import arrays, control, marks, scalars
 from jaxnewton._cpu.arrays import Laned
 from jaxnewton._cpu.values import Value, Values
-from jaxnewton._tracing.walk import bind, called, interpret, primitives
+from jaxnewton._tracing.walk import bind, called, interpret, largest_array, primitives
 
 OPERATION = "jaxnewton_operation"
 
@@ -40,7 +40,7 @@ class Machine(Values):
     def _apply(self, equation: Any, inputs: list[Value], whole: bool) -> list[Value]:
         name, params = equation.primitive.name, equation.params
         avals = [variable.aval for variable in equation.outvars]
-        if name == "reshard":  # No array is split here.
+        if name in ("reshard", "stop_gradient"):  # No array is split or differentiated here.
             return inputs
         if name == OPERATION:
             return list(params["operation"].run(self, inputs))
@@ -49,8 +49,8 @@ class Machine(Values):
             return self.run(called(equation), inputs, whole or marked)
         if name == "cond" and params.get("branches_platforms") is None:
             return self._branch(equation, inputs, whole)
-        if name == "while" and self.limit > 1 and OPERATION in primitives(params["body_jaxpr"]):
-            return control.loop(self, Machine.run, equation, inputs)
+        if name == "while" and not whole and self._enters(equation):
+            return control.loop(self, Machine._run_in_loop, equation, inputs)
         if name == "scan" and control.is_short_map(self, equation) and not whole:
             return control.unroll(self, Machine.run, equation, inputs)
         if not whole and self._dissolves(equation):
@@ -59,6 +59,17 @@ class Machine(Values):
         return list(
             map(Value, avals, arrays.evaluate(equation, list(map(self.laned, inputs)), self.lanes))
         )
+
+    def _enters(self, loop: Any) -> bool:
+        """A loop that evaluates a model, or that only waits for a flag, as a rare branch does."""
+        test, body = loop.params["cond_jaxpr"], loop.params["body_jaxpr"]
+        is_small = self.limit > 1 and all(self.is_small(v.aval) for v in loop.outvars)
+        return is_small and (not test.eqns or OPERATION in primitives(body))
+
+    def _run_in_loop(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
+        known = scalars.DISSOLVABLE.union((OPERATION, "jit", "scan", "dynamic_slice"))
+        dissolves = largest_array(program) <= self.limit and primitives(program) <= known
+        return (self.run if dissolves else self.run_as_written)(program, inputs)
 
     def _dissolves(self, equation: Any) -> bool:
         variables = (*equation.invars, *equation.outvars)

@@ -34,7 +34,11 @@ class Sizes(NamedTuple):
 
 def is_one_function(programs: Programs) -> bool:
     """Whether XLA will compile a pool's whole loop as one function, as it does from JAX 0.11."""
-    return programs.iteration.model is not None and jax.__version_info__ >= (0, 11)
+    # A call to LAPACK keeps it from doing so.
+    calls_out = "qr" in primitives(programs.step)
+    return (
+        programs.iteration.model is not None and not calls_out and jax.__version_info__ >= (0, 11)
+    )
 
 
 def pool_sizes(programs: Programs, members: int) -> Sizes | None:
@@ -52,6 +56,7 @@ def pool_sizes(programs: Programs, members: int) -> Sizes | None:
         most, passes = _MAX_LANES, 1
     lanes = min(most, _CACHE_ELEMENTS // largest, members) // _MIN_LANES * _MIN_LANES
     large = iteration.method.forms_hessian and iteration.recipe.objective.layout.n > _MAX_POOLED_N
+    large &= not iteration.is_compact
     if large or not lanes or iteration.watch.rows or primitives(programs.step) & HOST_CALLS:
         return None
     return Sizes(lanes, passes)

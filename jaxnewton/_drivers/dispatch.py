@@ -11,6 +11,7 @@ from jaxnewton._drivers import debugging, devices
 from jaxnewton._drivers.plain import run_plain
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
 from jaxnewton._tracing.batch import Batch
+from jaxnewton._tracing.types import varying_axes
 
 T = TypeVar("T")
 
@@ -58,7 +59,8 @@ def _run_on_devices(
         return tuned_on_cpu(iteration, batch, structure, leaves, plain)
 
     objective, mesh = iteration.recipe.objective, devices.open_mesh(leaves)
-    if mesh is None and not objective.varying_axes:
+    varies = objective.varying_axes or any(varying_axes(jax.typeof(leaf)) for leaf in leaves)
+    if mesh is None and not varies:
         return run(batch, leaves)
     if mesh and any(splits := devices.share_out(mesh, objective.fun.jaxpr, batch, leaves)):
         return devices.on_each_device(run, mesh, splits, batch, leaves)

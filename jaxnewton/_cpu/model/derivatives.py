@@ -25,7 +25,10 @@ class Weight(NamedTuple):
 
 
 class Derivatives:
-    def __init__(self, graph: Graph, x: Sequence[Node]) -> None:
+    """The Hessian has only the curvature of the nodes that `curved` picks."""
+
+    def __init__(self, graph: Graph, x: Sequence[Node], curved: Callable[[Node], bool]) -> None:
+        self._curved = curved
         self.graph, self.x, self.dtype = graph, x, x[0].dtype
         self.one = graph.constant(1, self.dtype)
         self._rules: dict[Any, Any] = {}
@@ -98,6 +101,7 @@ class Derivatives:
             active = tuple(first)
         else:
             first, second = partials(self.graph, node, active, self._rules)
+            second = second if self._curved(node) else {}
         # JAX passes nothing on where it knows a derivative to be zero, as that of `floor`.
         passing = [a for a in active if first[a].value != 0 or node.name == "mul"]
         return operands, {a: functools.partial(self._times, by=first[a]) for a in passing}, second

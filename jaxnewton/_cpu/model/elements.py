@@ -11,10 +11,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from jaxnewton._cpu import scalars
 from jaxnewton._cpu.graph import Graph, Node
-from jaxnewton._cpu.model.rules import Unsupported, custom_node
+from jaxnewton._cpu.model.rules import SQUARED, Unsupported, custom_node
 from jaxnewton._cpu.model.sources import Source
 
 # Fewer rows than this fill no vector register, and are written out.
@@ -43,8 +44,8 @@ class _Disagreement(Exception):
 
 
 class Elements:
-    def __init__(self, x: Sequence[Node]) -> None:
-        self.graph, self.x = Graph(), x
+    def __init__(self, x: Sequence[Node], residuals: Source | None) -> None:
+        self.graph, self.x, self._residuals = Graph(), x, residuals
         # The data that each leaf reads.
         self.reads: dict[Node, tuple[Source, Index]] = {}
         self._nodes: dict[tuple[Source, Index], Node] = {}
@@ -74,6 +75,8 @@ class Elements:
         operands = [self.at(o, self._broadcast(o, source, index)) for o in source.operands]
         if name == "custom_jvp_call":
             return custom_node(self.graph, equation, operands)
+        if name == "mul" and source.operands == (self._residuals,) * 2:
+            return self.graph.apply(SQUARED, lax.square, source.aval.dtype, operands[0])
         if name == "stop_gradient":
             return self.graph.apply("frozen", None, source.aval.dtype, *operands)
         return scalars.node_of(self.graph, equation, *operands)

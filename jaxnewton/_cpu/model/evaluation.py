@@ -29,6 +29,8 @@ class Evaluation:
     model: Model
     order: int
     ahead: bool
+    # The Hessian is the vector of its stored entries.
+    compact: bool
 
     @property
     def is_cheap(self) -> bool:
@@ -57,9 +59,9 @@ class Evaluation:
     @property
     def _formulas(self) -> list[np.ndarray]:
         model = self.model
-        return (
-            [model.hessian] if self.order == 2 else [model.value, model.gradient][: self.order + 1]
-        )
+        if self.order < 2:
+            return [model.value, model.gradient][: self.order + 1]
+        return [model.hessian[model.storage.stored] if self.compact else model.hessian]
 
 
 def _stages(nodes: Sequence[Node]) -> list[list[Node]]:

@@ -9,19 +9,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnewton._cpu.graph import Graph, Node, elementwise, ordered
+from jaxnewton._cpu.marks import MAX_DISSOLVED_N
 from jaxnewton._cpu.model import sources
 from jaxnewton._cpu.model.derivatives import Derivatives
 from jaxnewton._cpu.model.elements import Elements, Index, Rows
-from jaxnewton._cpu.model.rules import Partials, Unsupported
+from jaxnewton._cpu.model.rules import SQUARED, Partials, Unsupported
 from jaxnewton._cpu.model.sources import Source
+from jaxnewton._cpu.storage import Storage
+from jaxnewton._curvature.small import MAX_SMALL
 from jaxnewton._problem.problem import Recipe, Route
+from jaxnewton._problem.squares import SquaresRecipe
+from jaxnewton._tracing.walk import largest_array
 
-# With more parameters, a matrix product forms the Hessian of a sum faster than a pass over rows.
-_MAX_N_WITH_ROWS = 10
-_MAX_N = 10
 # Past these, compilation takes longer than it is worth.
 _MAX_NODES = 2500
 _MAX_COLUMNS = 40
+_MAX_FACTOR_NODES = 1500
 
 
 class Need(NamedTuple):
@@ -38,18 +41,26 @@ class Model:
     """`value`, `gradient` and `hessian` are arrays of nodes over the leaves `x` and `data`.
 
     `data[k]` stands for array k of `prepare`: a column with a row for each term of a sum, or a
-    vector of single numbers.
+    vector of single numbers. For a sum of `squares`, the program's second output is the residuals,
+    and `hessian` is J'J and the rest, stacked.
     """
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: Any, squares: bool = False) -> None:
         x = jaxpr.invars[-1].aval
         self.x = [Node(x.dtype) for _ in range(x.size)]
-        elements = Elements(self.x)
-        value = elements.at(sources.result_of(jaxpr), 0)
-        gradient, hessian = _as_arrays(Derivatives(elements.graph, self.x).of(value), self.x)
+        results = sources.results_of(jaxpr)
+        elements = Elements(self.x, results[1] if squares else None)
+        value, graph = elements.at(results[0], 0), elements.graph
+        parts = (lambda n: n.name == SQUARED, lambda n: n.name != SQUARED) if squares else (bool,)
+        found = [_as_arrays(Derivatives(graph, self.x, part).of(value), self.x) for part in parts]
+        gradient, hessian = found[0][0], np.stack([f[1] for f in found]) if squares else found[0][1]
         self.value, self.gradient, self.hessian = _without_marks(np.array(value), gradient, hessian)
         self.nodes = ordered([*self.value.flat, *self.gradient, *self.hessian.flat])
         self.rows = max(node.rows for node in self.nodes)
+        present = np.vectorize(lambda node: node.name != "hole")(self.hessian)
+        # The third matrix of a sum of squares is a triangular factor.
+        factor = np.triu(np.ones_like(present[:1])) if squares else None
+        self.storage = Storage(present if factor is None else np.concatenate([present, factor]))
 
         groups: dict[Any, list[Node]] = {}
         for leaf in self.nodes:
@@ -78,15 +89,31 @@ class Model:
 def model_of(recipe: Recipe) -> Model | None:
     objective = recipe.objective
     jaxpr, n = objective.fun.jaxpr, objective.layout.n
+    squares = type(recipe) is SquaresRecipe
     by_autodiff = (recipe.gradient, recipe.hessian) == (Route.REVERSE, Route.FORWARD)
-    if type(recipe) is not Recipe or not by_autodiff or jaxpr.effects or n > _MAX_N:
+    if not (by_autodiff and (squares or type(recipe) is Recipe)) or objective.jac or jaxpr.effects:
+        return None
+    # With more parameters, a matrix product forms the Hessian faster than a pass over rows.
+    large = n > MAX_DISSOLVED_N
+    if n > MAX_SMALL or (large and (squares or largest_array(jaxpr) > n * n)):
         return None
     try:
-        model = Model(jaxpr)
+        model = Model(jaxpr, squares)
     except (Unsupported, RecursionError):
         return None
-    fits = len(model.nodes) <= _MAX_NODES and len(model.data) <= _MAX_COLUMNS
-    return model if fits and (not model.rows or n <= _MAX_N_WITH_ROWS) else None
+    if large and (model.rows or _factor_nodes(model.storage) > _MAX_FACTOR_NODES):
+        return None
+    return model if len(model.nodes) <= _MAX_NODES and len(model.data) <= _MAX_COLUMNS else None
+
+
+def _factor_nodes(storage: Storage) -> int:
+    """The operations of a factorisation and two solves, with the entries that it fills in."""
+    present, total = storage.places < storage.count, 0
+    for j, row in enumerate(present):
+        later = j + 1 + np.flatnonzero(row[j + 1 :])
+        present[np.ix_(later, later)] = True
+        total += len(later) ** 2 + 10 * len(later) + 3
+    return total
 
 
 def _as_arrays(partials: Partials, x: Sequence[Node]) -> tuple[np.ndarray, np.ndarray]:

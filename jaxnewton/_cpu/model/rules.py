@@ -17,6 +17,8 @@ from jaxnewton._cpu import scalars
 from jaxnewton._cpu.graph import Graph, Node
 from jaxnewton._tracing.walk import bind, called, interpret
 
+# The name of a residual's square, whose second derivative gives J'J.
+SQUARED = "squared_residual"
 # Keyed by the position of an operand, and by a pair of positions in order. Zeros may be left out.
 Partials = tuple[dict[int, Node], dict[tuple[int, int], Node]]
 
@@ -44,7 +46,7 @@ def partials(graph: Graph, node: Node, moving: tuple[int, ...], traced: dict[Any
         return {0: number(1), len(operands) - 1: number(-1)}, {}
     if name == "mul":
         return {0: operands[1], 1: operands[0]}, {(0, 1): number(1)}
-    if name == "square" or (name == "integer_pow" and node.detail == 2):
+    if name in ("square", SQUARED) or (name == "integer_pow" and node.detail == 2):
         return {0: times(number(2), operands[0])}, {(0, 0): number(2)}
     if name == "exp":
         return {0: node}, {(0, 0): node}

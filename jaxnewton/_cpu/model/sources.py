@@ -24,9 +24,7 @@ class Source:
     constant: Any = None
 
 
-def result_of(jaxpr: Any) -> Source:
-    """The first output of a jaxpr."""
-
+def results_of(jaxpr: Any) -> list[Source]:
     def constant(value: Any, aval: Any) -> Source:
         is_scalar = getattr(aval, "shape", None) == () and not hasattr(value, "sharding")
         return Source(aval, False, constant=np.asarray(value, aval.dtype) if is_scalar else value)
@@ -40,7 +38,7 @@ def result_of(jaxpr: Any) -> Source:
 
     last = len(jaxpr.invars) - 1
     inputs = [Source(v.aval, i == last, i) for i, v in enumerate(jaxpr.invars)]
-    return interpret(jaxpr, inputs, apply, constant)[0]
+    return interpret(jaxpr, inputs, apply, constant)
 
 
 def ancestors(roots: Sequence[Source]) -> list[Source]:
