@@ -6,9 +6,11 @@ from types import ModuleType
 from jaxnewton._front.bounds import Bounds
 from jaxnewton._front.laplace import laplace
 from jaxnewton._front.least_squares import least_squares
+from jaxnewton._front.marginal import minimize_marginal
 from jaxnewton._front.minimize import minimize
 from jaxnewton._front.multistart import distinct_minima, multistart
 from jaxnewton._front.newt import Hfd, newt
+from jaxnewton._front.profile import profile_intervals
 from jaxnewton._front.result import Result
 from jaxnewton._front.standard_errors import standard_errors
 from jaxnewton._methods.fixed_step import FixedStep
@@ -35,8 +37,10 @@ __all__ = [
     "laplace",
     "least_squares",
     "minimize",
+    "minimize_marginal",
     "multistart",
     "newt",
+    "profile_intervals",
     "standard_errors",
 ]
 

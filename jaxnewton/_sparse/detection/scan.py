@@ -35,10 +35,7 @@ class Scan:
         self.inputs, self.wanted, self.follow = inputs, wanted, follow
         body = getattr(body, "jaxpr", body)
         self.out_sizes = [math.prod(var.aval.shape) for var in body.outvars]
-        n_xs = sum(len(a.shape) > v.aval.ndim for a, v in zip(operands, body.invars, strict=True))
-        pairs = zip(equation.outvars, body.outvars, strict=True)
-        self.n_carry = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in pairs)
-        n_consts = len(operands) - n_xs - self.n_carry
+        n_consts, self.n_carry = scan_counts(equation)
         self.consts = operands[:n_consts]
         self.carry = operands[n_consts : n_consts + self.n_carry]
         self.xs = operands[n_consts + self.n_carry :]

@@ -1,0 +1,165 @@
+"""`profile_intervals`: confidence intervals from the likelihood itself, not from its curvature."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnewton import _checks
+from jaxnewton._front.bounds import Bounds, as_box
+from jaxnewton._front.least_squares import least_squares
+from jaxnewton._front.minimize import minimize
+from jaxnewton._front.result import Result
+from jaxnewton._methods.profile import Visit, Way, distance_to_end
+from jaxnewton._problem.box import Box, projected
+from jaxnewton._problem.layout import Layout, as_arrays
+from jaxnewton._problem.problem import ROUNDINGS
+from jaxnewton._status import Status, is_one_of
+from jaxnewton._tracing.host import interruptible
+from jaxnewton._tracing.lift import Program, lift
+
+# A solve that ends on a flat direction has the least value all the same, if changing a parameter by
+# its own size would gain under this share of the cut-off.
+_SETTLED = 1e-4
+# The first step for a parameter with no standard error, relative to its size.
+_BLIND_STEP = 0.1
+
+
+def profile_intervals(
+    fun: Callable[..., Any],
+    fit: Result,
+    args: Any = (),
+    *,
+    level: float = 0.95,
+    bounds: Any = None,
+    **options: Any,
+) -> tuple[Any, Any]:
+    """The profile-likelihood interval of every parameter. Works under `jit` and `vmap`.
+
+    An end is where the negative log-likelihood `fun`, minimised over the other parameters, has
+    risen by half the chi-square quantile. For a fit by `least_squares`, `fun` gives the residuals,
+    and their sum of squares rises by `fit.dispersion` times the F quantile, as in R's `nls`.
+
+    Args:
+        fun: The function that was fitted.
+        fit: Its result, for one fit.
+        args: Further arguments of `fun`, as in the fit.
+        level: The confidence level, between 0 and 1.
+        bounds: Those of the fit.
+        **options: Other options of `minimize` or `least_squares`, such as `hess="fd"`.
+
+    Returns:
+        The lower and the upper ends, each shaped like `fit.x`. An end is the bound if the profile
+        gets there first, infinite if the profile levels off, and NaN if the fit or the search
+        failed or the search found a lower value than `fit.fun`.
+
+    >>> poisson = lambda log_rate: jnp.exp(log_rate) - 3 * log_rate
+    >>> lower, upper = jn.profile_intervals(poisson, jn.minimize(poisson, 0.0))
+    >>> print(f"{jnp.exp(lower):.3f} to {jnp.exp(upper):.3f}")
+    0.746 to 7.779
+    """
+    _check(fit, level, bounds)
+    x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
+    open_ends: Any = np.full(layout.n, np.inf, layout.dtype)
+    box = as_box(bounds, x, layout) or Box(-open_ends, open_ends)
+    solver = minimize if fit.residuals is None else least_squares
+
+    def refit(start: Array, box: Box) -> Result:
+        within = Bounds(*map(layout.unflatten, box))
+        return solver(fun, layout.unflatten(start), args, bounds=within, **options)
+
+    def search(box: Box, _: Any) -> list[Array]:
+        return list(_ends(refit, fit, layout, box, _cut_off(fit, layout, level)))
+
+    program, params = lift(search, box, ())
+    with interruptible():
+        lower, upper = _run(program, params, box)
+    return layout.unflatten(lower), layout.unflatten(upper)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@jax.debug_nans(False)  # NaN is the end of a failed search.
+def _run(program: Program, params: tuple[Any, ...], box: Box) -> list[Array]:
+    return program(params, *box)
+
+
+def _check(fit: Any, level: Any, bounds: Any) -> None:
+    if not isinstance(fit, Result):
+        raise TypeError(f"fit must be a jaxnewton.Result, not a {type(fit).__name__}.")
+    if np.ndim(fit.status):
+        raise ValueError("fit is a batch of fits. Apply jax.vmap to profile_intervals.")
+    if not 0 < _checks.real("level", level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    masks = [a for a in jax.tree.leaves(fit.active_mask) if not isinstance(a, jax.core.Tracer)]
+    if bounds is None and any(np.asarray(mask).any() for mask in masks):
+        raise ValueError("fit lies on a bound. Pass the same bounds to profile_intervals.")
+
+
+def _cut_off(fit: Result, layout: Layout, level: float) -> Array:
+    """The rise in `fit.fun` at an end."""
+    import scipy.special
+
+    if fit.dispersion is None:
+        return jnp.asarray(scipy.special.chdtri(1, 1 - level) / 2, layout.dtype)
+    # The degrees of freedom may be traced, so look the quantile up among those that are possible.
+    count = sum(np.size(leaf) for leaf in jax.tree.leaves(fit.residuals))
+    quantiles = scipy.special.fdtri(1, count - np.arange(layout.n + 1), level)
+    rank = jnp.where(fit.dispersion > 0, count - jnp.round(2 * fit.fun / fit.dispersion), 0)
+    quantile = jnp.asarray(quantiles)[jnp.clip(rank, 0, layout.n).astype(int)]
+    return (fit.dispersion * quantile / 2).astype(layout.dtype)
+
+
+def _ends(
+    refit: Callable[[Array, Box], Result], fit: Result, layout: Layout, box: Box, cut: Array
+) -> Array:
+    """The lower ends and the upper, as one batch."""
+    x, axes = layout.flatten(fit.x), jnp.arange(layout.n)
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes)
+    tolerance = eps**0.4 + ROUNDINGS * eps * jnp.abs(fit.fun) / cut
+    wanted = _has_least_value(fit, layout, box, cut) & (cut >= 0)
+
+    def end(index: Array, side: Array) -> Array:
+        own = axes == index
+        bound = jnp.where(side > 0, box.upper[index], box.lower[index])
+        way = _way(fit, x, index, side, side * (bound - x[index]), cut)
+        place = lambda distance: jnp.where(distance >= way.room, bound, x[index] + side * distance)
+
+        def visit(distance: Array, start: Array) -> Visit:
+            fixed = Box(*(jnp.where(own, place(distance), side) for side in box))
+            found = refit(start, fixed)
+            rise = jnp.where(
+                _has_least_value(found, layout, fixed, cut), found.fun - fit.fun, jnp.nan
+            )
+            slope = side * layout.flatten(found.jac)[index]
+            return Visit(distance, layout.flatten(found.x), rise.astype(x.dtype), slope)
+
+        return place(distance_to_end(visit, way, cut, tolerance, wanted))
+
+    sides = jnp.repeat(jnp.array([-1, 1], x.dtype), layout.n)
+    return jax.vmap(end)(jnp.tile(axes, 2), sides).reshape(2, layout.n)
+
+
+def _way(fit: Result, x: Array, index: Array, side: Array, room: Array, cut: Array) -> Way:
+    """Start where the quadratic model puts the end."""
+    column = jnp.zeros_like(x) if fit.hess_inv is None else jnp.asarray(fit.hess_inv)[index]
+    variance, size = column[index], jnp.abs(x[index])
+    known = variance > 0
+    blind = jnp.where(size > 0, size, 1)
+    return Way(
+        origin=x,
+        tangent=jnp.where(known, side * column / variance, 0),
+        first_distance=jnp.where(known, jnp.sqrt(2 * cut * variance), _BLIND_STEP * blind),
+        room=room,
+        plateau=jnp.where(known, size, 2 * size + 1),
+    )
+
+
+def _has_least_value(result: Result, layout: Layout, box: Box, cut: Array) -> Array:
+    x, slopes = layout.flatten(result.x), layout.flatten(result.jac)
+    settled = jnp.max(jnp.abs(projected(box, x, slopes) * x)) <= _SETTLED * cut
+    flat = is_one_of(result.status, (Status.SINGULAR, Status.NO_MINIMUM))
+    return result.success | (flat & settled)

@@ -1,0 +1,129 @@
+"""Follow one parameter away from a minimum, until the profile has risen by a given amount.
+
+The root of the rise is nearly linear in the parameter, and the profile's slope is the gradient at
+the constrained minimum. So this is Newton's method on that root, kept inside a bracket.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnewton._tracing.types import select, update
+
+_MAX_TRIALS = 100
+# Until the end is bracketed, the distance grows by at most this factor.
+_EXPANSION = 4
+# A profile has levelled off once an expansion adds under this share of the rise that is missing.
+_LEVELLED = 1e-5
+# A profile that falls by this share of the cut-off has found a better fit than the one given.
+_BETTER = 1e-3
+
+
+class Visit(NamedTuple):
+    """The minimum over the other parameters, at some distance along the way."""
+
+    distance: Array
+    x: Array
+    # NaN if that minimum was not found.
+    rise: Array
+    slope: Array
+
+
+class Way(NamedTuple):
+    origin: Array
+    # How all parameters move for each unit of distance, as far as is known.
+    tangent: Array
+    first_distance: Array
+    # The distance to the bound.
+    room: Array
+    # Within this distance, a level profile may be the near side of a plateau.
+    plateau: Array
+
+
+class _State(NamedTuple):
+    inside: Visit
+    # The least distance that is known to be too far.
+    outside: Array
+    distance: Array
+    tangent: Array
+    last_change: Array
+    trials: Array
+    done: Array
+    end: Array
+
+
+def distance_to_end(
+    visit: Callable[[Array, Array], Visit], way: Way, cut: Array, tolerance: Array, wanted: Array
+) -> Array:
+    """Where the rise is `cut`; `way.room` if it is nowhere; NaN if the search fails.
+
+    `visit(distance, start)` minimises. `tolerance` is the share of `cut` that may be left to a last
+    Newton step.
+    """
+
+    def attempt(state: _State) -> _State:
+        inside, d = state.inside, state.distance
+        here = visit(d, inside.x + (d - inside.distance) * state.tangent)
+        found, within = ~jnp.isnan(here.rise), here.rise < cut
+        low = select(within, here, inside)
+        outside = jnp.where(found & ~within, d, state.outside)
+
+        root = jnp.sqrt(here.rise)
+        newton = d + 2 * root * (jnp.sqrt(cut) - root) / here.slope
+        limit = jnp.where(jnp.isinf(outside), _EXPANSION * d, outside)
+        otherwise = jnp.where(jnp.isinf(outside), limit, _between(low.distance, outside))
+        usable = (here.slope > 0) & (newton > low.distance) & (newton < limit)
+        following = jnp.where(
+            found, jnp.where(usable, newton, otherwise), _between(low.distance, d)
+        )
+
+        change = jnp.abs(here.rise - inside.rise)
+        little = _LEVELLED * (cut - here.rise)
+        levelled = (
+            (jnp.maximum(change, here.slope * d) <= little)
+            & (change <= state.last_change + tolerance**2 * cut)
+            & (d >= jnp.maximum(way.plateau, 2 * inside.distance))
+        )
+        # The objective need not be finite on the bound itself.
+        at_bound = d >= way.room * (1 - tolerance)
+        open_ended = within & jnp.isinf(outside) & (levelled | at_bound)
+        arrived = (jnp.abs(here.rise - cut) <= tolerance * cut) & (here.slope > 0)
+        better = here.rise < -_BETTER * cut
+        end = jnp.where(
+            arrived,
+            jnp.minimum(newton, way.room),
+            jnp.where(open_ended & ~better, way.room, jnp.nan),
+        )
+        secant = (here.x - inside.x) / (d - inside.distance)
+        return update(
+            state,
+            inside=low,
+            outside=outside,
+            distance=jnp.minimum(following, way.room),
+            # Far beyond the end, or after a failure, the path so far is no guide.
+            tangent=jnp.where(here.rise < _EXPANSION * cut, secant, 0),
+            last_change=jnp.where(within, change, state.last_change),
+            trials=state.trials + 1,
+            done=arrived | open_ended | better | (state.trials >= _MAX_TRIALS),
+            end=end,
+        )
+
+    zero = jnp.zeros_like(way.room)
+    start = _State(
+        inside=Visit(zero, way.origin, zero, zero),
+        outside=zero + jnp.inf,
+        distance=jnp.minimum(way.first_distance, way.room),
+        tangent=way.tangent,
+        last_change=zero,
+        trials=jnp.int32(0),
+        done=~wanted | (way.room == 0) | (cut == 0),
+        end=jnp.where(wanted, zero, jnp.nan),
+    )
+    return lax.while_loop(lambda state: ~state.done, attempt, start).end
+
+
+def _between(near: Array, far: Array) -> Array:
+    """The first guess can be out by orders of magnitude."""
+    return jnp.where(near > 0, (near + far) / 2, far / _EXPANSION)

@@ -1,0 +1,124 @@
+"""Apply JAX's simplest primitives in NumPy, which has nothing to compile."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxnewton._tracing.walk import bind
+
+
+def apply_in_numpy(equation: Any, operands: Sequence[Any]) -> list[np.ndarray]:
+    """JAX itself applies a primitive that has no rule here, or whose rule declines with `None`."""
+    name = equation.primitive.name
+    if name in _ELEMENTWISE:
+        output = _ELEMENTWISE[name](*operands)
+    else:
+        output = _RULES[name](equation.params, *operands) if name in _RULES else None
+    outputs = bind(equation, *operands) if output is None else output
+    outputs = outputs if isinstance(outputs, list) else [outputs]
+    return [np.asarray(a, v.aval.dtype) for a, v in zip(outputs, equation.outvars, strict=True)]
+
+
+def _broadcast(params: Any, a: np.ndarray) -> np.ndarray:
+    sizes = dict(zip(params["broadcast_dimensions"], a.shape, strict=True))
+    spread = a.reshape([sizes.get(axis, 1) for axis in range(len(params["shape"]))])
+    return np.broadcast_to(spread, params["shape"])
+
+
+def _iota(params: Any) -> np.ndarray:
+    indices: np.ndarray = np.indices(params["shape"])[params["dimension"]]
+    return indices
+
+
+def _slice(params: Any, a: np.ndarray) -> np.ndarray:
+    strides = params["strides"] or [1] * a.ndim
+    return a[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+def _window(a: np.ndarray, starts: Sequence[Any], sizes: Sequence[int]) -> tuple[slice, ...]:
+    """JAX moves a window that would stick out back inside."""
+    inside = (min(max(int(i), 0), n - k) for i, n, k in zip(starts, a.shape, sizes, strict=True))
+    return tuple(slice(i, i + k) for i, k in zip(inside, sizes, strict=True))
+
+
+def _overwrite(_: Any, a: np.ndarray, part: np.ndarray, *starts: Any) -> np.ndarray:
+    changed = a.copy()
+    changed[_window(a, starts, part.shape)] = part
+    return changed
+
+
+def _pad(params: Any, a: np.ndarray, value: np.ndarray) -> np.ndarray | None:
+    config = params["padding_config"]
+    if any(low < 0 or high < 0 or between for low, high, between in config):
+        return None
+    return (
+        np.pad(a, [(low, high) for low, high, _ in config], constant_values=value) if config else a
+    )
+
+
+def _split(params: Any, a: np.ndarray) -> list[np.ndarray]:
+    return np.split(a, np.cumsum(params["sizes"])[:-1], params["axis"])
+
+
+def _convert(params: Any, a: np.ndarray) -> np.ndarray | None:
+    """JAX saturates a float that does not fit an integer."""
+    return None if a.dtype.kind == "f" and np.dtype(params["new_dtype"]).kind in "iu" else a
+
+
+def _reduction(function: np.ufunc) -> Callable[[Any, np.ndarray], Any]:
+    return lambda params, a: function.reduce(a, tuple(params["axes"])) if a.size else None
+
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "add": np.add,
+    "add_any": np.add,
+    "and": np.bitwise_and,
+    "copy": np.asarray,
+    "div": lambda a, b: a / b if a.dtype.kind == "f" else None,
+    "eq": np.equal,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "is_finite": np.isfinite,
+    "le": np.less_equal,
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": np.multiply,
+    "ne": np.not_equal,
+    "neg": np.negative,
+    "not": np.invert,
+    "optimization_barrier": lambda *arrays: list(arrays),
+    "or": np.bitwise_or,
+    "pow": np.power,
+    "rsqrt": lambda a: 1 / np.sqrt(a),
+    "select_n": lambda which, *cases: np.choose(which, cases),
+    "sign": np.sign,
+    "sqrt": np.sqrt,
+    "square": np.square,
+    "stop_gradient": np.asarray,
+    "sub": np.subtract,
+}
+_RULES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda params, *arrays: np.concatenate(arrays, params["dimension"]),
+    "convert_element_type": _convert,
+    "dynamic_slice": lambda params, a, *starts: a[_window(a, starts, params["slice_sizes"])],
+    "dynamic_update_slice": _overwrite,
+    "integer_pow": lambda params, a: a ** params["y"],
+    "iota": _iota,
+    "pad": _pad,
+    "reduce_and": _reduction(np.bitwise_and),
+    "reduce_max": _reduction(np.maximum),
+    "reduce_min": _reduction(np.minimum),
+    "reduce_or": _reduction(np.bitwise_or),
+    "reduce_sum": _reduction(np.add),
+    "reshape": lambda params, a: None if params["dimensions"] else a.reshape(params["new_sizes"]),
+    "slice": _slice,
+    "split": _split,
+    "squeeze": lambda params, a: a.squeeze(tuple(params["dimensions"])),
+    "stack": lambda params, *arrays: np.stack(arrays, params["axis"]),
+    "transpose": lambda params, a: a.transpose(params["permutation"]),
+    "unstack": lambda params, a: list(np.moveaxis(a, params["axis"], 0)),
+}

@@ -1,0 +1,205 @@
+"""Whole mixed-model fits, against lme4, glmmTMB and closed forms."""
+
+import sys
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.scipy.stats import norm
+from mixed_models import DYE, DYE_START, SLEEP, SLEEP_START, dye_joint, sleep_joint
+from numpy.testing import assert_allclose
+from test_user_functions import nothing_compiles
+
+import jaxnewton as jn
+from jaxnewton._front import marginal
+from jaxnewton._tracing import coroutine
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+slow = pytest.mark.slow
+
+
+def test_sleepstudy():
+    fit, effects = jn.minimize_marginal(sleep_joint, SLEEP_START, np.zeros((18, 2)), SLEEP)
+    assert fit.success and effects.status == jn.Status.CONVERGED
+    assert_allclose(fit.fun, 875.9696722, atol=1e-7)
+    assert_allclose(jn.standard_errors(fit)["beta"], [6.632278, 1.502234], rtol=1e-5)
+    assert_allclose(effects.x[0, 0], 2.816, atol=1e-3)
+    assert_allclose(effects.standard_errors[0, 0], 13.65374, rtol=1e-5)
+
+    # In seconds, the likelihood differs by a constant.
+    seconds = SLEEP[0] / 1000, *SLEEP[1:]
+    with nothing_compiles():
+        fit, _ = jn.minimize_marginal(sleep_joint, SLEEP_START, np.zeros((18, 2)), seconds)
+    assert fit.success
+    assert_allclose(fit.fun, 875.9696722 - 180 * np.log(1000), atol=1e-7)
+
+
+@slow
+def test_sleepstudy_from_scattered_starts():
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        start = jax.tree.map(lambda a: rng.normal(size=np.shape(a)), SLEEP_START)
+        fit, _ = jn.minimize_marginal(sleep_joint, start, np.zeros((18, 2)), SLEEP)
+        assert fit.success
+        assert_allclose(fit.fun, 875.9696722, atol=1e-7)
+
+
+@slow
+def test_reml():
+    joint = lambda u, theta, *data: sleep_joint(u["subject"], {**theta, "beta": u["beta"]}, *data)
+    start = {name: value for name, value in SLEEP_START.items() if name != "beta"}
+    u0 = {"subject": np.zeros((18, 2)), "beta": np.zeros(2)}
+    fit, effects = jn.minimize_marginal(joint, start, u0, SLEEP)
+    assert fit.success
+    assert_allclose(fit.fun, 871.814136, atol=1e-6)
+    assert_allclose(effects.standard_errors["beta"], [6.8246, 1.5458], rtol=1e-4)
+
+
+def test_a_variance_that_vanishes(capsys):
+    fit, effects = jn.minimize_marginal(dye_joint, DYE_START, np.zeros(6), DYE, verbose=True)
+    assert fit.status == jn.Status.NO_MINIMUM
+    assert fit.message.startswith("x['log_batch'] falls without limit")
+    assert_allclose(fit.fun, 81.436518, atol=1e-6)
+    assert_allclose(jn.standard_errors(fit)["mean"], 0.6669857, rtol=1e-6)
+    assert_allclose([effects.x, effects.standard_errors], 0, atol=1e-4)
+    assert len(capsys.readouterr().out.splitlines()) == fit.nit + 1
+
+
+@slow
+def test_a_standard_deviation_on_its_bound():
+    def joint(z, theta, amount, batch):
+        mean = theta["mean"] + theta["sd"] * z[batch]
+        return -norm.logpdf(amount, mean, theta["noise"]).sum() - norm.logpdf(z).sum()
+
+    start, bounds = {"mean": 0.0, "sd": 1.0, "noise": 1.0}, jn.Bounds({"sd": 0, "noise": 0.1})
+    fit, effects = jn.minimize_marginal(joint, start, np.zeros(6), DYE, bounds=bounds)
+    assert fit.success
+    assert_allclose([fit.fun, fit.x["sd"]], [81.436518, 0], atol=1e-6)
+    assert_allclose(effects.x, 0, atol=1e-6)
+
+
+def one_way(groups, seed=0):
+    """Four values in each group. The ML estimates and their information have closed forms."""
+    rng = np.random.default_rng(seed)
+    y = 5 + 2 * rng.normal(size=(groups, 1)) + rng.normal(size=(groups, 4))
+    return y.ravel(), np.repeat(np.arange(groups), 4)
+
+
+def one_way_estimates(y):
+    y = y.reshape(-1, 4)
+    noise = y.var(axis=1, ddof=1).mean()
+    return {
+        "mean": y.mean(),
+        "log_batch": np.log(y.mean(1).var() - noise / 4) / 2,
+        "log_noise": np.log(noise) / 2,
+    }
+
+
+def test_many_effects_are_sparse_and_start_warm(monkeypatch):
+    groups, calls, evaluate = 30_000, [], marginal.evaluate  # Dense, this would take 7 GB.
+
+    def counted(integral, arrays, theta, start):
+        calls.append(evaluate(integral, arrays, theta, start))
+        return calls[-1]
+
+    monkeypatch.setattr(marginal, "evaluate", counted)
+    data = one_way(groups)
+    fit, effects = jn.minimize_marginal(dye_joint, DYE_START, np.zeros(groups), data)
+    expected = one_way_estimates(data[0])
+    assert fit.success and len(calls) < 50 and calls[-1].mode.nit == 0
+    assert_allclose(jax.tree.leaves(fit.x), jax.tree.leaves(expected), atol=1e-7)
+    between, noise = np.exp(2 * expected["log_batch"]), np.exp(2 * expected["log_noise"])
+    variance = 1 / (1 / between + 4 / noise)
+    means = data[0].reshape(-1, 4).mean(1) - expected["mean"]
+    assert_allclose(effects.x, means * 4 / noise * variance, atol=1e-6)
+    assert np.all(effects.standard_errors > variance**0.5)
+    assert_allclose(effects.standard_errors, variance**0.5, rtol=2e-3)
+
+
+@slow
+def test_sparse_and_dense_errors_agree_for_a_poisson_series():
+    counts = np.random.default_rng(0).poisson(np.exp(1 + np.sin(np.arange(150) / 6)))
+
+    def joint(u, theta):
+        steps = norm.logpdf(u, jnp.tanh(theta[1]) * jnp.append(0, u[:-1]), jnp.exp(theta[2]))
+        return jnp.sum(jnp.exp(theta[0] + u) - counts * (theta[0] + u) - steps)
+
+    fit = lambda **options: jn.minimize_marginal(joint, np.full(3, 0.3), np.zeros(150), **options)
+    (sparse, effects), (_, dense_effects) = fit(), fit(sparsity=None)
+    assert sparse.success
+    assert_allclose(effects.standard_errors, dense_effects.standard_errors, rtol=1e-6)
+    value = lambda theta: jn.laplace(joint, np.zeros(150), (theta,))[0]
+    assert_allclose(jax.jit(value)(sparse.x), sparse.fun, rtol=1e-12)
+    wrong, _ = fit(sparsity=scipy.sparse.eye_array(150), maxiter=0)
+    assert wrong.status == jn.Status.WRONG_SPARSITY
+
+
+def test_bounds_hold_and_fix_parameters():
+    y, batch = one_way(6)
+    bounds = jn.Bounds({"log_noise": 0.0}, {"log_noise": 0.0, "mean": 3.0})
+    fit, effects = jn.minimize_marginal(
+        dye_joint, DYE_START, np.zeros(6), (y, batch), bounds=bounds
+    )
+    assert fit.success and fit.x["mean"] == 3 and fit.x["log_noise"] == 0
+    assert fit.active_mask == {"mean": 1, "log_batch": 0, "log_noise": -1}
+    between = np.mean((y.reshape(-1, 4).mean(1) - 3) ** 2) - 1 / 4
+    assert_allclose(np.exp(2 * fit.x["log_batch"]), between, rtol=1e-6)
+    assert np.isfinite(effects.standard_errors).all()
+
+
+@slow
+def test_a_batch_under_jit():
+    ys, batch = np.stack([one_way(8, seed)[0] for seed in range(3)]), one_way(8)[1]
+    ys[1, 0] = np.nan
+    fit_one = lambda y: jn.minimize_marginal(dye_joint, DYE_START, np.zeros(8), (y, batch))
+    fits, effects = jax.jit(jax.vmap(fit_one))(ys)
+    assert fits.status.tolist() == [0, jn.Status.NONFINITE_START, 0]
+    assert np.isnan(effects.standard_errors).any(axis=1).tolist() == [False, True, False]
+    for i in (0, 2):
+        expected = jax.tree.leaves(one_way_estimates(ys[i]))
+        assert_allclose([a[i] for a in jax.tree.leaves(fits.x)], expected, atol=1e-7)
+    with pytest.raises(NotImplementedError, match="no derivative"):
+        jax.grad(lambda y: fit_one(y)[0].fun)(ys[0])
+
+
+@pytest.mark.parametrize(
+    ("density", "status"),
+    [
+        (lambda u: jnp.exp(-u[0]) + u[1] ** 2, jn.Status.NO_MINIMUM),
+        pytest.param(lambda u: jnp.sum(u**4), jn.Status.NO_MINIMUM, marks=slow),
+        pytest.param(lambda u: (u[0] + 0.1 * u[1]) ** 2 + 1e-17 * u @ u, None, marks=slow),
+        pytest.param(lambda u: (u[0] - 1) ** 2 - (u[1] - 1) ** 2, jn.Status.INDEFINITE, marks=slow),
+    ],
+)
+def test_no_mode_means_no_fit(density, status):
+    fit, effects = jn.minimize_marginal(lambda u, t: density(u) + t**2, 1.0, np.ones(2))
+    assert not fit.success and np.isnan(effects.standard_errors).all()
+    assert effects.message.startswith("No mode") and status in (None, int(effects.status))
+
+
+def test_without_the_sparse_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxopt", None)
+    with pytest.raises(ImportError, match=r"\[sparse\]"):
+        jn.minimize_marginal(dye_joint, DYE_START, np.zeros(5000), one_way(5000))
+    with pytest.raises(UserWarning, match=r"dense Hessian.*\[sparse\]"), warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jn.minimize_marginal(dye_joint, DYE_START, np.zeros(500), one_way(500))
+
+
+def test_numpy_works_a_program_as_xla_does():
+    def program(a, i):
+        square = jnp.stack([a, -a, a**-2]).T @ jnp.ones((3, 5)) + jnp.arange(5)
+        window = jax.lax.dynamic_slice(a, (i,), (2,))
+        changed = jax.lax.dynamic_update_slice(a, window[::-1], (i - 9,))
+        total, rows = jax.lax.scan(lambda c, r: (jnp.maximum(c, r), c), a, square, reverse=True)
+        parts = *jnp.split(a, [2]), *jnp.unstack(square), jnp.pad(a, (1, 2)), jnp.abs(a) ** 0.3
+        rounded = a.astype(int), i // 2, jax.lax.div(-i, 2 * i.dtype.type(1)), jnp.sign(a)
+        return changed, total, rows[1::2], parts, rounded, a.min(), jnp.any(a > 0), a[:0].sum()
+
+    inputs = jnp.array([1.5, 0, np.nan, -np.inf, -2]), jnp.array(7)
+    found, expected = coroutine.uncompiled(program, *inputs), jax.jit(program)(*inputs)
+    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert_allclose(a, b, strict=True)
