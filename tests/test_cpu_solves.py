@@ -78,6 +78,7 @@ def test_an_untested_jax_gets_nothing_undocumented(monkeypatch):
     solve = jax.jit(lambda x0: jn.minimize(lambda x: jnp.sum((y - 3 * x) ** 2), x0).x)
     assert "xla_cpu" not in solve.lower(0.0).as_text()
     assert_allclose(solve(0.0), y.mean() / 3)
+    assert_allclose(jax.vmap(solve)(np.arange(16.0)), y.mean() / 3)
 
 
 @pytest.mark.slow

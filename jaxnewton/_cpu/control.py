@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxnewton._cpu.graph import Node, elementwise
 from jaxnewton._cpu.kernel import array_of
-from jaxnewton._cpu.values import Packed, Value, Values
+from jaxnewton._cpu.values import ROW, Packed, Value, Values
 
 # Runs a program on a machine.
 Run = Callable[[Any, Any, Sequence[Value]], list[Value]]
@@ -118,15 +118,15 @@ class Crossing:
         self.nodes = list(dict.fromkeys(node for node in nodes if node.value is None))
         scalar = lambda node: Value.of_nodes(jax.core.ShapedArray((), node.dtype), np.array(node))
         self.scalars = list(map(scalar, self.nodes)) if machine.lanes is None else []
-        self.arrays = []
+        self.readers: list[Any] = []
         if machine.lanes is not None:
             others = (node for v in beside if v.nodes is not None for node in v.nodes.flat)
             machine.compute([*self.nodes, *others])
-            self.arrays = [array_of(node, (1, machine.lanes)) for node in self.nodes]
+            self.readers = [_reader(node, (1, machine.lanes)) for node in self.nodes]
 
     def arrive(self, inner: Values, scalars: Sequence[Value]) -> list[Value]:
         leaves = [inner.nodes(scalar).item() for scalar in scalars]
-        leaves += [Node(array.dtype, lambda array=array: array) for array in self.arrays]
+        leaves += [Node(n.dtype, read) for n, read in zip(self.nodes, self.readers, strict=False)]
         arrived = dict(zip(self.nodes, leaves, strict=True))
 
         def node(outer: Node) -> Node:
@@ -138,3 +138,10 @@ class Crossing:
             else Value.of_nodes(v.aval, elementwise(node, v.nodes))
             for v in self.values
         ]
+
+
+def _reader(node: Node, shape: tuple[int, ...]) -> Any:
+    if node.name == ROW:
+        return node.compute
+    array = array_of(node, shape)
+    return lambda: array

@@ -1,9 +1,9 @@
 """Compute many scalar nodes, for all lanes, in a single kernel.
 
 The one operation that XLA's CPU backend compiles with several outputs is a reduction over several
-operands. So the graph becomes the function of a `lax.reduce` over two copies of its inputs. That
-function takes the last operand that is not the identity and, unless a tag says that this has been
-done, turns its inputs into outputs. So the answer does not depend on how XLA orders the reduction.
+operands. So the graph becomes the function of a `lax.reduce` over two copies of its inputs.
+The tested versions reduce from the left, so that function need only read its right operands. For
+other versions it takes a longer form, whose answer does not depend on the order.
 """
 
 import functools
@@ -17,6 +17,7 @@ from jax import lax
 
 from jaxnewton._cpu.elementary import function_of
 from jaxnewton._cpu.graph import Node, ordered
+from jaxnewton._cpu.versions import is_tested
 
 # A stretch this short is left to XLA, which can fuse it into the operation that reads it.
 MAX_LOOSE_NODES = 6
@@ -104,7 +105,7 @@ def _emit(stretch: list[Node], outputs: list[Node], shape: tuple[int, ...]) -> N
     # JAX keeps the reducer, so it names nodes by number: the nodes themselves hold tracers.
     number = {node: i for i, node in enumerate((*inputs, *stretch))}
     reducer = functools.partial(
-        _reduce,
+        _from_the_left if is_tested() else _in_any_order,
         [(number.get(source), number.get(result)) for _, source, result in slots],
         [
             (number[n], function_of(n), [(number.get(o), o.value) for o in n.operands])
@@ -127,19 +128,27 @@ def _emit(stretch: list[Node], outputs: list[Node], shape: tuple[int, ...]) -> N
             result.array = array
 
 
-def _reduce(slots: list[Any], code: list[Any], left: Any, right: Any) -> list[Any]:
-    has_right = lax.ne(right[0], _EMPTY)
-    tag, *held = (lax.select(has_right, b, a) for a, b in zip(left, right, strict=True))
+def _results(slots: list[Any], code: list[Any], held: Sequence[Any]) -> list[Any]:
+    """What each slot carries out, or `None`."""
     values = {source: value for (source, _), value in zip(slots, held, strict=True)}
     for target, function, operands in code:
         values[target] = function(
             *(constant if i is None else values[i] for i, constant in operands)
         )
-    is_input = lax.eq(tag, _INPUTS)
+    return [None if result is None else values[result] for _, result in slots]
+
+
+def _from_the_left(slots: list[Any], code: list[Any], left: Any, right: Any) -> list[Any]:
+    pairs = zip(_results(slots, code, right[1:]), left[1:], strict=True)
+    return [right[0], *(old if new is None else new for new, old in pairs)]
+
+
+def _in_any_order(slots: list[Any], code: list[Any], left: Any, right: Any) -> list[Any]:
+    """Take the last operand that is not the identity. A tag says if it still holds inputs."""
+    has_right = lax.ne(right[0], _EMPTY)
+    tag, *held = (lax.select(has_right, b, a) for a, b in zip(left, right, strict=True))
+    is_input, pairs = lax.eq(tag, _INPUTS), zip(_results(slots, code, held), held, strict=True)
     return [
         lax.select(is_input, _OUTPUTS, tag),
-        *(
-            value if result is None else lax.select(is_input, values[result], value)
-            for (_, result), value in zip(slots, held, strict=True)
-        ),
+        *(old if new is None else lax.select(is_input, new, old) for new, old in pairs),
     ]

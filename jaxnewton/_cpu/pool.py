@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnewton._cpu.fused import FusedSolve, Programs
@@ -17,6 +18,9 @@ from jaxnewton._cpu.sizing import Sizes, is_one_function
 from jaxnewton._cpu.values import Packed
 from jaxnewton._methods.iteration import Outcome
 from jaxnewton._tracing.batch import Batch
+
+# Up to this length a masked sum is one kernel, where a cumulative sum is five.
+_MAX_BY_MASK = 32
 
 
 class Pool(NamedTuple):
@@ -37,7 +41,7 @@ def run_pool(programs: Programs, sizes: Sizes, batch: Batch, leaves: list[Array]
     store = _store_by_loop if is_one_function(programs) else _store_by_scatter
 
     def refill_and_advance(pool: Pool) -> Pool:
-        rank = jnp.cumsum(pool.vacant, dtype=jnp.int32)
+        rank = _running_count(pool.vacant)
         members = lax.select(pool.vacant, pool.next_member + rank - 1, pool.members)
         inputs, starting = inputs_of(members), pool.vacant & (members < batch.size)
         if passes == 1:
@@ -45,6 +49,8 @@ def run_pool(programs: Programs, sizes: Sizes, batch: Batch, leaves: list[Array]
         else:
             advance = lambda i, packed: solve.advance(inputs, packed, starting & (i == 0))
             packed = lax.fori_loop(0, passes, advance, pool.packed)
+        # Or XLA would build the part that is kept a second time.
+        packed = lax.optimization_barrier(packed)
         ended = ~solve.is_running(packed)
         kept = store(jnp.where(ended, members, batch.size), pool.kept, solve.kept_part(packed))
         next_member = jnp.minimum(pool.next_member + rank[-1], batch.size)
@@ -63,13 +69,19 @@ def run_pool(programs: Programs, sizes: Sizes, batch: Batch, leaves: list[Array]
     def verdicts_from(first: Array) -> Packed:
         own = jax.tree.map(lambda a: _lanes_last(lax.dynamic_slice_in_dim(a, first, lanes)), kept)
         inputs = batch.take(leaves, first + jnp.arange(lanes, dtype=jnp.int32))
-        return jax.tree.map(_lanes_first, solve.verdict(inputs, own))
+        return jax.tree.map(_lanes_first, solve.verdict(inputs, lax.optimization_barrier(own)))
 
     # The last poolful overlaps the one before.
     firsts = jnp.minimum(jnp.arange(0, batch.size, lanes, dtype=jnp.int32), batch.size - lanes)
     verdicts = jax.tree.map(functools.partial(_joined, batch.size), lax.map(verdicts_from, firsts))
     outcome = solve.outcome(*jax.tree.map(_lanes_last, (kept, verdicts)))
     return batch.unflatten(jax.tree.map(_lanes_first, outcome))
+
+
+def _running_count(flags: Array) -> Array:
+    if len(flags) > _MAX_BY_MASK:
+        return jnp.cumsum(flags, dtype=jnp.int32)
+    return jnp.sum(flags[None] & np.tri(len(flags), dtype=bool), axis=1, dtype=jnp.int32)
 
 
 def _for_members(packed: Packed, count: int) -> Packed:

@@ -15,6 +15,8 @@ from jaxnewton._cpu import arrays, kernel, scalars, table
 from jaxnewton._cpu.arrays import Laned
 from jaxnewton._cpu.graph import Graph, Node, elementwise
 
+# The name of a node that reads a row of a table. It can do so inside a loop too.
+ROW = "row"
 # Values as few arrays, to cross a loop or a branch: a table for each dtype, and the large ones.
 Packed = tuple[dict[str, Any], list[Any]]
 
@@ -132,7 +134,7 @@ class Values:
             carrier = carrier_of(aval.dtype)
             carried, start = tables[carrier.name], used[carrier.name]
             used[carrier.name] += aval.size
-            rows = _rows(lambda: carried, aval.shape, carrier, start)
+            rows = _rows(lambda: carried, aval.shape, carrier, start, ROW)
             self._anchor = self._anchor or rows.flat[0]
             nodes = elementwise(lambda row: self.graph.convert(row, aval.dtype), rows)
             return Value(aval, None, nodes, functools.partial(_slice, carried, start, aval))
@@ -157,9 +159,9 @@ def _full(laned: Laned, lanes: int | None) -> Any:
     return jnp.asarray(laned.array) if lanes is None else arrays.lanes_last(laned, lanes)
 
 
-def _rows(make_array: Callable[[], Any], shape: Any, dtype: Any, start: int = 0) -> np.ndarray:
+def _rows(make_array: Callable[[], Any], shape: Any, dtype: Any, start: int = 0, name: str = "leaf") -> np.ndarray:
     """Nodes that read the rows of an array, which is made when the first is needed."""
     array = functools.cache(make_array)
     read = lambda i: lax.slice_in_dim(array(), start + i, start + i + 1)
-    nodes = [Node(dtype, functools.partial(read, i)) for i in range(math.prod(shape))]
+    nodes = [Node(dtype, functools.partial(read, i), name=name) for i in range(math.prod(shape))]
     return np.array(nodes, object).reshape(shape)
