@@ -77,11 +77,13 @@ def _nearest(x: Array) -> Array:
 
 
 def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """The constant comes first."""
-    total: Any
-    *lower, total = (np.asarray(c, x.dtype) for c in coefficients)
-    for coefficient in reversed(lower):
-        total = lax.add(lax.mul(total, x), coefficient)
+    """The constant comes first. By Estrin's scheme, whose short chains of operations overlap."""
+    terms: list[Any] = [np.asarray(c, x.dtype) for c in coefficients]
+    while len(terms) > 1:
+        pairs = (terms[i : i + 2] for i in range(0, len(terms), 2))
+        terms = [lax.add(lax.mul(p[1], x), p[0]) if p[1:] else p[0] for p in pairs]
+        x = lax.mul(x, x) if len(terms) > 1 else x
+    total: Array = terms[0]
     return total
 
 
@@ -101,13 +103,8 @@ def _exp_parts(x: Array) -> tuple[Array, Array]:
     """`exp(x)` as `m * 2**k`."""
     k = _nearest(lax.mul(x, 1 / _LN2))
     r = lax.sub(lax.sub(x, lax.mul(k, _LN2_HIGH)), lax.mul(k, _LN2_LOW))
-    square = lax.mul(r, r)
-    # Two short chains of operations overlap, where one long one would wait on itself.
-    even, odd = (
-        _polynomial(square, [1 / math.factorial(i) for i in range(first, 14, 2)])
-        for first in (2, 3)
-    )
-    return lax.add(lax.add(lax.mul(lax.add(lax.mul(odd, r), even), square), r), 1.0), k
+    tail = _polynomial(r, [1 / math.factorial(i) for i in range(2, 14)])
+    return lax.add(lax.add(lax.mul(tail, lax.mul(r, r)), r), 1.0), k
 
 
 def _scaled(m: Array, k: Array) -> Array:

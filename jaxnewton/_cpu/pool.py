@@ -6,7 +6,7 @@ next members that are waiting. When all have ended they are certified, a poolful
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ class Pool(NamedTuple):
     members: Array
     vacant: Array
     next_member: Array
+    # The inputs of each lane's member, or `None` where all members share them.
+    own: list[Any]
     # What each member that has ended keeps of its state, with the members first.
     kept: Packed
 
@@ -36,14 +38,25 @@ class Pool(NamedTuple):
 def run_pool(programs: Programs, sizes: Sizes, batch: Batch, leaves: list[Array]) -> Outcome:
     lanes, passes = sizes
     solve = FusedSolve(programs, lanes, [0 if any(span) else None for span in batch.spans])
-    inputs_of = lambda members: batch.take(leaves, jnp.minimum(members, batch.size - 1))
+    shares = [not any(span) for span in batch.spans]
+    with_shared = lambda own: [b if a is None else a for a, b in zip(own, leaves, strict=True)]
+
+    def window(first: Array) -> list[Any]:
+        arrays = zip(batch.window(leaves, first, lanes), shares, strict=True)
+        return [None if is_shared else array for array, is_shared in arrays]
+
     # A scatter in the same function would keep LLVM from vectorising the sums over rows.
     store = _store_by_loop if is_one_function(programs) else _store_by_scatter
 
     def refill_and_advance(pool: Pool) -> Pool:
         rank = _running_count(pool.vacant)
         members = lax.select(pool.vacant, pool.next_member + rank - 1, pool.members)
-        inputs, starting = inputs_of(members), pool.vacant & (members < batch.size)
+        starting = pool.vacant & (members < batch.size)
+        # XLA would spread a gather from the whole batch over threads, at far more than its cost.
+        first = jnp.minimum(pool.next_member, batch.size - lanes)
+        admit = functools.partial(_admit, starting, members - first)
+        own = jax.tree.map(admit, window(first), pool.own)
+        inputs = with_shared(own)
         if passes == 1:
             packed = solve.advance(inputs, pool.packed, starting)
         else:
@@ -54,21 +67,21 @@ def run_pool(programs: Programs, sizes: Sizes, batch: Batch, leaves: list[Array]
         ended = ~solve.is_running(packed)
         kept = store(jnp.where(ended, members, batch.size), pool.kept, solve.kept_part(packed))
         next_member = jnp.minimum(pool.next_member + rank[-1], batch.size)
-        return Pool(packed, members, ended, next_member, kept)
+        return Pool(packed, members, ended, next_member, own, kept)
 
-    members = jnp.zeros(lanes, jnp.int32)
-    shapes = jax.eval_shape(solve.start, inputs_of(members))
+    members, own = jnp.zeros(lanes, jnp.int32), window(jnp.int32(0))
+    shapes = jax.eval_shape(solve.start, with_shared(own))
     packed = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     kept = _for_members(solve.kept_part(packed), batch.size)
     kept = lax.while_loop(
         lambda pool: (pool.next_member < batch.size) | ~jnp.all(pool.vacant),
         refill_and_advance,
-        Pool(packed, members, jnp.ones(lanes, bool), jnp.int32(0), kept),
+        Pool(packed, members, jnp.ones(lanes, bool), jnp.int32(0), own, kept),
     ).kept
 
     def verdicts_from(first: Array) -> Packed:
         own = jax.tree.map(lambda a: _lanes_last(lax.dynamic_slice_in_dim(a, first, lanes)), kept)
-        inputs = batch.take(leaves, first + jnp.arange(lanes, dtype=jnp.int32))
+        inputs = batch.window(leaves, first, lanes)
         return jax.tree.map(_lanes_first, solve.verdict(inputs, lax.optimization_barrier(own)))
 
     # The last poolful overlaps the one before.
@@ -76,6 +89,11 @@ def run_pool(programs: Programs, sizes: Sizes, batch: Batch, leaves: list[Array]
     verdicts = jax.tree.map(functools.partial(_joined, batch.size), lax.map(verdicts_from, firsts))
     outcome = solve.outcome(*jax.tree.map(_lanes_last, (kept, verdicts)))
     return batch.unflatten(jax.tree.map(_lanes_first, outcome))
+
+
+def _admit(starting: Array, places: Array, waiting: Array, present: Array) -> Array:
+    new = waiting.at[places].get(mode="clip", wrap_negative_indices=False)
+    return lax.select(lax.broadcast_in_dim(starting, new.shape, (0,)), new, present)
 
 
 def _running_count(flags: Array) -> Array:

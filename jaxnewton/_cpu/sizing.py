@@ -46,8 +46,10 @@ def pool_sizes(programs: Programs, members: int) -> Sizes | None:
     iteration = programs.iteration
     rows = iteration.model.rows if iteration.model else 0
     largest = max(largest_array(programs.step), rows)
-    if is_one_function(programs) and iteration.dissolves:
-        most, passes = _FEW_LANES, 1
+    if is_one_function(programs):
+        most, passes = _FEW_LANES, 1 if iteration.dissolves or rows else 2
+    elif iteration.is_compact and not rows:
+        most, passes = 2 * _MAX_LANES, 2
     elif largest <= _LIGHT_PASS_ELEMENTS and members >= _MIN_LANES * _MAX_LIGHT_LANES:
         most, passes = _MAX_LIGHT_LANES, _PASSES_PER_REFILL
     elif largest <= _CHEAP_PASS_ELEMENTS:

@@ -14,6 +14,8 @@ from jaxnewton._problem.squares import SquaresRecipe
 _MAX_BESIDE_DATA = 4
 # A sum of squares carries three matrices, and factorises twice.
 _MAX_SQUARES = 7
+# From here on, vectors are faster as arrays, and compile faster.
+_MIN_COMPACT = 7
 # The methods have a few short arrays whose length does not depend on n.
 _MIN_LIMIT = 8
 
@@ -40,12 +42,13 @@ class TunedIteration(Iteration):
         largest = _MAX_SQUARES if isinstance(self.recipe, SquaresRecipe) else marks.MAX_DISSOLVED_N
         if self.model is None and problems.mark_of(self.recipe) == marks.OPAQUE:
             largest = _MAX_BESIDE_DATA
-        return self.recipe.objective.layout.n <= largest
+        return self.recipe.objective.layout.n <= largest and not self.is_compact
 
     @property
     def is_compact(self) -> bool:
         """Whether the vectors are arrays, while the Hessian is made and factorised as scalars."""
-        return self.model is not None and self.recipe.objective.layout.n > marks.MAX_DISSOLVED_N
+        is_plain = self.method.forms_hessian and not isinstance(self.recipe, SquaresRecipe)
+        return bool(self.model) and is_plain and self.recipe.objective.layout.n >= _MIN_COMPACT
 
     @property
     def limit(self) -> int:
@@ -58,7 +61,7 @@ class TunedIteration(Iteration):
         outcome, after = self.outcome(state), dataclasses.replace(self, in_loop=False)
         if self.is_compact and self.model and outcome.matrix is not None:
             outcome = outcome._replace(matrix=self.model.storage.matrix(outcome.matrix))
-            after = dataclasses.replace(after, model=None)
+            after = after if self.model.rows else dataclasses.replace(after, model=None)
         return after.certify(inputs, outcome)
 
     def task(self, inputs: Inputs) -> Task:
@@ -68,8 +71,9 @@ class TunedIteration(Iteration):
         if self.model is None:
             problem = problems.marked(task.problem)
         else:
-            curvature = Compact(self.model.storage) if self.is_compact else curvature
+            compact = self.in_loop and self.is_compact
+            curvature = Compact(self.model.storage) if compact else curvature
             ahead = self.in_loop and self.method.forms_hessian
-            evaluation = Evaluation(self.model, 0, ahead, self.is_compact)
+            evaluation = Evaluation(self.model, 0, ahead, compact)
             problem = problems.modelled(task.problem, curvature, evaluation, given[own:])
         return dataclasses.replace(task, problem=problem, curvature=curvature)

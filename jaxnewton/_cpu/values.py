@@ -159,7 +159,9 @@ def _full(laned: Laned, lanes: int | None) -> Any:
     return jnp.asarray(laned.array) if lanes is None else arrays.lanes_last(laned, lanes)
 
 
-def _rows(make_array: Callable[[], Any], shape: Any, dtype: Any, start: int = 0, name: str = "leaf") -> np.ndarray:
+def _rows(
+    make_array: Callable[[], Any], shape: Any, dtype: Any, start: int = 0, name: str = "leaf"
+) -> np.ndarray:
     """Nodes that read the rows of an array, which is made when the first is needed."""
     array = functools.cache(make_array)
     read = lambda i: lax.slice_in_dim(array(), start + i, start + i + 1)

@@ -45,6 +45,17 @@ class Batch:
 
         return list(map(pick, leaves, self.spans))
 
+    def window(self, leaves: list[Array], first: Array, count: int) -> list[Array]:
+        """The same for `count` members in a row, which must all exist."""
+        taken = self.take(leaves, first + jnp.arange(count, dtype=first.dtype))
+
+        def cut(leaf: Array) -> Array:
+            flat = jax.lax.collapse(leaf, 0, len(self.shape))
+            return jax.lax.dynamic_slice_in_dim(flat, first, count, allow_negative_indices=False)
+
+        triples = zip(leaves, taken, self.spans, strict=True)
+        return [cut(leaf) if all(span) else own for leaf, own, span in triples]
+
     def vmap(
         self, function: Callable[..., Any], mapped_arguments: int = 0, spans: Any = None
     ) -> Callable[..., Any]:

@@ -77,6 +77,8 @@ class Elements:
             return custom_node(self.graph, equation, operands)
         if name == "mul" and source.operands == (self._residuals,) * 2:
             return self.graph.apply(SQUARED, lax.square, source.aval.dtype, operands[0])
+        if name == "div" and operands[0].rows > operands[1].rows and source.aval.dtype.kind == "f":
+            return self.graph.op("mul", operands[0], self.graph.reciprocal(operands[1]))
         if name == "stop_gradient":
             return self.graph.apply("frozen", None, source.aval.dtype, *operands)
         return scalars.node_of(self.graph, equation, *operands)

@@ -19,12 +19,14 @@ from jaxnewton._cpu.storage import Storage
 from jaxnewton._curvature.small import MAX_SMALL
 from jaxnewton._problem.problem import Recipe, Route
 from jaxnewton._problem.squares import SquaresRecipe
-from jaxnewton._tracing.walk import largest_array
+from jaxnewton._tracing.walk import largest_array, primitives
 
 # Past these, compilation takes longer than it is worth.
 _MAX_NODES = 2500
 _MAX_COLUMNS = 40
 _MAX_FACTOR_NODES = 1500
+# With more parameters, a matrix product forms a regression's Hessian as fast, and compiles faster.
+_MAX_REGRESSORS = 6
 
 
 class Need(NamedTuple):
@@ -93,13 +95,15 @@ def model_of(recipe: Recipe) -> Model | None:
     by_autodiff = (recipe.gradient, recipe.hessian) == (Route.REVERSE, Route.FORWARD)
     if not (by_autodiff and (squares or type(recipe) is Recipe)) or objective.jac or jaxpr.effects:
         return None
-    # With more parameters, a matrix product forms the Hessian faster than a pass over rows.
+    # Past this, only an objective without data gains.
     large = n > MAX_DISSOLVED_N
     if n > MAX_SMALL or (large and (squares or largest_array(jaxpr) > n * n)):
         return None
     try:
         model = Model(jaxpr, squares)
     except (Unsupported, RecursionError):
+        return None
+    if model.rows and n > _MAX_REGRESSORS and "dot_general" in primitives(jaxpr):
         return None
     if large and (model.rows or _factor_nodes(model.storage) > _MAX_FACTOR_NODES):
         return None
