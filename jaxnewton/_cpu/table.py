@@ -41,8 +41,10 @@ def stack(nodes: Sequence[Node], anchor: Node | None) -> Array:
     """The vector of nodes that have one dtype."""
     while pending(nodes) and not _fits(nodes):
         _compute_some(nodes, anchor)
-    starts = range(0, len(nodes), _MAX_ENTRIES)
-    return lax.concatenate([_vector(nodes[i : i + _MAX_ENTRIES], anchor) for i in starts], 0)
+    dtype, starts = nodes[0].dtype, range(0, len(nodes), _MAX_ENTRIES)
+    cast = _to_bits if dtype == bool else lambda value: value
+    parts = [_vector(nodes[i : i + _MAX_ENTRIES], anchor, cast) for i in starts]
+    return lax.convert_element_type(lax.concatenate(parts, 0), dtype)
 
 
 def _compute_some(roots: Sequence[Node], anchor: Node | None) -> None:
@@ -79,9 +81,7 @@ def _fits(outputs: Sequence[Node]) -> bool:
     return len(outputs) <= _MAX_ENTRIES and alive + elementary.constants_in(seen) <= _MAX_ALIVE
 
 
-def _vector(
-    roots: Sequence[Node], anchor: Node | None, cast: Callable[[Array], Array] = lambda a: a
-) -> Array:
+def _vector(roots: Sequence[Node], anchor: Node | None, cast: Callable[[Array], Array]) -> Array:
     shape = (max(len(roots), 2),)
     places = lax.iota(np.int32, shape[0])
     if anchor is not None:

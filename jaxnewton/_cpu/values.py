@@ -15,6 +15,8 @@ from jaxnewton._cpu import arrays, kernel, scalars, table
 from jaxnewton._cpu.arrays import Laned
 from jaxnewton._cpu.graph import Graph, Node, elementwise
 
+# XLA gives each part of a longer concatenation a kernel of its own.
+_MAX_JOINED = 4
 # The name of a node that reads a row of a table. It can do so inside a loop too.
 ROW = "row"
 # Values as few arrays, to cross a loop or a branch: a table for each dtype, and the large ones.
@@ -104,15 +106,16 @@ class Values:
 
     def stack(self, groups: Sequence[Sequence[Node]]) -> list[Any]:
         """Compute the nodes. Each group gives an array with a row for each of its nodes."""
-        if self.lanes is None and len(groups) == 1 and not self._frames:
+        if self.lanes is None and len(groups) == 1 and groups[0][1:] and not self._frames:
             return [table.stack(groups[0], self._anchor)]
         self.compute([node for group in groups for node in group])
-        if self.lanes is None:
-            return [table.stack(group, self._anchor) for group in groups]
-        shape = (1, *self.lane_shape)
-        return [
-            lax.concatenate([kernel.array_of(node, shape) for node in group], 0) for group in groups
-        ]
+
+        def rows(group: Sequence[Node]) -> Any:
+            if self.lanes is None and len(group) > _MAX_JOINED:
+                return table.stack(group, self._anchor)
+            return lax.concatenate([kernel.array_of(n, (1, *self.lane_shape)) for n in group], 0)
+
+        return list(map(rows, groups))
 
     def pack(self, values: Sequence[Value]) -> Packed:
         groups: dict[str, list[Node]] = {}
