@@ -11,6 +11,7 @@ from jaxnewton._sparse.detection import dependence as dep
 from jaxnewton._sparse.detection.dependence import Dependence
 from jaxnewton._sparse.detection.rules import Operand
 from jaxnewton._sparse.detection.values import Inputs, Value, varying
+from jaxnewton._tracing.walk import scan_counts
 
 Follow = Callable[[list[Operand], Inputs, list[bool]], list[Operand]]
 
