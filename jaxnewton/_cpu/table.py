@@ -42,7 +42,7 @@ def stack(nodes: Sequence[Node], anchor: Node | None) -> Array:
     while pending(nodes) and not _fits(nodes):
         _compute_some(nodes, anchor)
     dtype, starts = nodes[0].dtype, range(0, len(nodes), _MAX_ENTRIES)
-    cast = _to_bits if dtype == bool else lambda value: value
+    cast = _to_bits if dtype.kind == "b" else lambda value: value
     parts = [_vector(nodes[i : i + _MAX_ENTRIES], anchor, cast) for i in starts]
     return lax.convert_element_type(lax.concatenate(parts, 0), dtype)
 
