@@ -196,6 +196,7 @@ def test_numpy_works_a_program_as_xla_does():
         changed = jax.lax.dynamic_update_slice(a, window[::-1], (i - 9,))
         total, rows = jax.lax.scan(lambda c, r: (jnp.maximum(c, r), c), a, square, reverse=True)
         parts = *jnp.split(a, [2]), *jnp.unstack(square), jnp.pad(a, (1, 2)), jnp.abs(a) ** 0.3
+        parts += square[jnp.array([[4, 0]])], square[:, jnp.array([1])], jnp.take(a, i[None])
         rounded = a.astype(int), i // 2, jax.lax.div(-i, 2 * i.dtype.type(1)), jnp.sign(a)
         return changed, total, rows[1::2], parts, rounded, a.min(), jnp.any(a > 0), a[:0].sum()
 

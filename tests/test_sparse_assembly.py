@@ -39,7 +39,7 @@ def poisson(predictor):
     return joint
 
 
-@pytest.mark.parametrize("predictor", [transformed, pytest.param(plain, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("predictor", [plain, pytest.param(transformed, marks=pytest.mark.slow)])
 def test_the_hessian_for_each_set_of_indices(predictor):
     for seed in (1, 2):
         joint, args = poisson(predictor), (0.7, *indices(seed))

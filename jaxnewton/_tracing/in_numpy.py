@@ -3,21 +3,48 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxnewton._tracing.walk import bind
 
 
-def apply_in_numpy(equation: Any, operands: Sequence[Any]) -> list[np.ndarray]:
+def apply_in_numpy(equation: Any, operands: Sequence[Any]) -> list[Any]:
     """JAX itself applies a primitive that has no rule here, or whose rule declines with `None`."""
-    name = equation.primitive.name
-    if name in _ELEMENTWISE:
-        output = _ELEMENTWISE[name](*operands)
-    else:
-        output = _RULES[name](equation.params, *operands) if name in _RULES else None
-    outputs = bind(equation, *operands) if output is None else output
-    outputs = outputs if isinstance(outputs, list) else [outputs]
-    return [np.asarray(a, v.aval.dtype) for a, v in zip(outputs, equation.outvars, strict=True)]
+    outputs = zip(apply_untyped(equation, operands), equation.outvars, strict=True)
+    return [a if _is_opaque(a) else np.asarray(a, v.aval.dtype) for a, v in outputs]
+
+
+def apply_untyped(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """The same, but the results are not cast to the types that the equation was traced with."""
+    name, output = equation.primitive.name, None
+    if (name in _ELEMENTWISE or name in _RULES) and not any(map(_is_opaque, operands)):
+        arrays = map(np.asarray, operands)
+        if name in _ELEMENTWISE:
+            output = _ELEMENTWISE[name](*arrays)
+        else:
+            output = _RULES[name](equation.params, *arrays)
+    if output is None:
+        return bind(equation, *operands)
+    return output if isinstance(output, list) else [output]
+
+
+def _is_opaque(array: Any) -> bool:
+    """Random keys, and arrays that other processes share, have no NumPy form."""
+    if isinstance(array, np.ndarray) or not isinstance(array, jax.Array):
+        return False
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended) or not array.is_fully_addressable
+
+
+def _take_rows(params: Any, a: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
+    dims, rank = params["dimension_numbers"], indices.ndim - 1
+    whole_rows = (
+        dims.start_index_map == dims.collapsed_slice_dims == (0,)
+        and dims.offset_dims == tuple(range(rank, rank + a.ndim - 1))
+        and tuple(params["slice_sizes"][1:]) == a.shape[1:]
+    )
+    inside = ((indices >= 0) & (indices < len(a))).all()
+    return a[indices[..., 0]] if whole_rows and inside else None
 
 
 def _broadcast(params: Any, a: np.ndarray) -> np.ndarray:
@@ -63,7 +90,8 @@ def _split(params: Any, a: np.ndarray) -> list[np.ndarray]:
 
 def _convert(params: Any, a: np.ndarray) -> np.ndarray | None:
     """JAX saturates a float that does not fit an integer."""
-    return None if a.dtype.kind == "f" and np.dtype(params["new_dtype"]).kind in "iu" else a
+    dtype = np.dtype(params["new_dtype"])
+    return None if a.dtype.kind not in "biu" and dtype.kind in "iu" else a.astype(dtype)
 
 
 def _reduction(function: np.ufunc) -> Callable[[Any, np.ndarray], Any]:
@@ -91,9 +119,9 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "not": np.invert,
     "optimization_barrier": lambda *arrays: list(arrays),
     "or": np.bitwise_or,
-    "pow": np.power,
+    "pow": lambda a, b: a**b if a.dtype.kind == "f" else None,
     "rsqrt": lambda a: 1 / np.sqrt(a),
-    "select_n": lambda which, *cases: np.choose(which, cases),
+    "select_n": lambda which, *cases: np.choose(which, cases) if len(cases) == 2 else None,
     "sign": np.sign,
     "sqrt": np.sqrt,
     "square": np.square,
@@ -106,7 +134,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "convert_element_type": _convert,
     "dynamic_slice": lambda params, a, *starts: a[_window(a, starts, params["slice_sizes"])],
     "dynamic_update_slice": _overwrite,
-    "integer_pow": lambda params, a: a ** params["y"],
+    "gather": _take_rows,
+    "integer_pow": lambda params, a: a ** params["y"] if a.dtype.kind == "f" else None,
     "iota": _iota,
     "pad": _pad,
     "reduce_and": _reduction(np.bitwise_and),

@@ -9,7 +9,8 @@ from jax import lax
 
 from jaxnewton._sparse.detection import dependence as dep
 from jaxnewton._sparse.detection.dependence import Dependence
-from jaxnewton._sparse.detection.values import Inputs, Value, apply, constant
+from jaxnewton._sparse.detection.values import Inputs, Value, constant
+from jaxnewton._tracing.in_numpy import apply_untyped
 
 
 class Operand(NamedTuple):
@@ -96,7 +97,9 @@ def _rearrange(data_operands: int | None = None) -> Rule:
         numbers = [_numbered(a.shape, offset) for a, offset in zip(moved, offsets, strict=True)]
         fill = {"fill_value": -1} if "fill_value" in equation.params else {}
         stacked = dep.stack([a.dependence for a in moved], sizes)
-        landed = apply(equation, [*numbers, *indices], **fill)
+        landed = apply_untyped(
+            equation.replace(params={**equation.params, **fill}), [*numbers, *indices]
+        )
         return [dep.pick(stacked, np.asarray(sources)) for sources in landed]
 
     return rule

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnewton._tracing.walk import bind
+from jaxnewton._tracing.in_numpy import apply_in_numpy
 
 # Stands among a value's sources for x, or for anything else that changes during a solve.
 VARYING = -1
@@ -100,9 +100,5 @@ def _outputs(recipe: Value, needed: list[Value]) -> Any:
         operand.array if operand in needed else np.zeros(var.aval.shape, var.aval.dtype)
         for operand, var in zip(recipe.operands, recipe.equation.invars, strict=True)
     ]
-    return apply(recipe.equation, arrays)
-
-
-def apply(equation: Any, arrays: Sequence[Any], **changed_params: Any) -> list[Any]:
-    """Run one equation on concrete arrays."""
-    return bind(equation.replace(params={**equation.params, **changed_params}), *arrays)
+    with np.errstate(all="ignore"):
+        return apply_in_numpy(recipe.equation, arrays)
