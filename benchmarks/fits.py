@@ -1,10 +1,13 @@
 """Fits of models to data against Optimistix, in float64.
 
-python -m benchmarks.fits [batches] [squares] [singles] [limit] [scaling] [--only MODEL...]
+python -m benchmarks.fits [batches squares singles limit scaling cores] [--only MODEL ...]
 """
 
 import argparse
 import functools
+import os
+import subprocess
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -142,7 +145,23 @@ def scaling(only: Sequence[str]) -> None:
         row(*labels, f"{times[1] / times[0]:.1f}", f"{sizes[1] / sizes[0]:.1f}")
 
 
-PARTS = {part.__name__: part for part in (batches, squares, singles, limit, scaling)}
+def cores(only: Sequence[str]) -> None:
+    if jax.device_count() == 1:
+        command = [sys.executable, "-m", "benchmarks.fits", "cores", "--only", *only]
+        subprocess.run(command, env={**os.environ, "JAX_NUM_CPU_DEVICES": "2"}, check=True)
+        return
+    header("Work", "One device", "Sharded", "Gain")
+    mesh = jax.make_mesh((jax.device_count(),), ("fits",))
+    for fits in _chosen(["spots", "decays"], only):
+        whole = _call(minimize(fits), fits)
+        shards = jax.device_put(whole.args, jax.NamedSharding(mesh, jax.P("fits")))
+        calls = [whole, functools.partial(whole.func, *shards)]
+        assert all(call()[2].all() for call in calls)
+        times = run_times(calls)
+        row(f"{len(fits.x0):,} {fits.name}", *map(duration, times), f"{times[0] / times[1]:.2f}")
+
+
+PARTS = {part.__name__: part for part in (batches, squares, singles, limit, scaling, cores)}
 
 
 def main() -> None:

@@ -18,7 +18,16 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxnewton as jn
 from benchmarks import peers
-from benchmarks.timing import compiled, duration, header, row, run_times, seconds, share_solved
+from benchmarks.timing import (
+    clear_caches,
+    compiled,
+    duration,
+    header,
+    row,
+    run_times,
+    seconds,
+    share_solved,
+)
 from benchmarks.workloads import (
     Workload,
     logistic_fits,
@@ -72,7 +81,7 @@ def against_peers(quick: bool) -> None:
 
 
 def _first_call(call: Callable[[], Any]) -> float:
-    jax.clear_caches()
+    clear_caches()
     return seconds(call)
 
 

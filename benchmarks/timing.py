@@ -26,13 +26,18 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
     return (time.perf_counter() - start) / repeats
 
 
-def first_call(call: functools.partial[Any]) -> tuple[float, Callable[[], Any]]:
-    """Seconds to trace, compile and run a jitted call with nothing cached; and the ready call."""
+def clear_caches() -> None:
+    """JAX's, and those in which jaxnewton keeps what it has worked out about an objective."""
     jax.clear_caches()
     for name, module in list(sys.modules.items()):
         for value in vars(module).values() if name.startswith("jaxnewton") else ():
             if hasattr(value, "cache_clear"):
                 value.cache_clear()
+
+
+def first_call(call: functools.partial[Any]) -> tuple[float, Callable[[], Any]]:
+    """Seconds to trace, compile and run a jitted call with nothing cached; and the ready call."""
+    clear_caches()
     jitted: Any = call.func
     start = time.perf_counter()
     ready = functools.partial(jitted.lower(*call.args).compile(), *call.args)
