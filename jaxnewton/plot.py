@@ -108,11 +108,11 @@ def path(fun: Callable[..., Any], result: Result, args: Any = (), ax: Axes | Non
 
     A square marks an iterate reached by a shifted step, and a triangle one reached by a halved (or
     otherwise shortened) step. The contours enclose equal areas, and darker is lower. The view fits
-    the iterates, unless `ax` already has limits set.
+    the iterates, unless `ax` already has limits set. Bounds are drawn as dashed lines.
 
     Args:
-        fun: The objective, as passed to `minimize`. It may return `(value, aux)`.
-        result: One result of `minimize(..., history=True)`, from any pytree of two numbers.
+        fun: The objective, as passed to `minimize`, or the residuals for `least_squares`.
+        result: One result with `history=True`, from any pytree of two numbers.
         args: Further arguments of `fun`. Anything but a tuple counts as one.
         ax: Where to draw. By default, a new figure.
 
@@ -134,12 +134,15 @@ def path(fun: Callable[..., Any], result: Result, args: Any = (), ax: Axes | Non
     points = _columns(history.x, len(history.fun))[:rows]
     if not np.isfinite(points).all():
         raise ValueError("result has NaN or infinite iterates. Solve from a finite x0.")
-    objective = _on_plane(fun, result.x, args)
+    objective = _on_plane(fun, result, args)
     ax = _axes(ax)
 
     xs = _view(points[:, 0], None if ax.get_autoscalex_on() else ax.get_xlim())
     ys = _view(points[:, 1], None if ax.get_autoscaley_on() else ax.get_ylim())
-    _contours(ax, objective, xs, ys)
+    if result._bounds is None:
+        _contours(ax, objective, xs, ys)
+    else:
+        _within_bounds(ax, objective, xs, ys, np.asarray(result._bounds))
     ax.plot(*points.T, ".-", color="black", linewidth=1.2, label="iterates")
     # Row 0 is the start, which no step led to.
     reached = points[1:]
@@ -322,8 +325,9 @@ def _columns(tree: Any, rows: int) -> np.ndarray:
     return np.concatenate([leaf.reshape(rows, leaf.size // rows) for leaf in leaves], axis=1)
 
 
-def _on_plane(fun: Callable[..., Any], like: Any, args: Any) -> Callable[[Any], Any]:
+def _on_plane(fun: Callable[..., Any], result: Result, args: Any) -> Callable[[Any], Any]:
     """`fun` as a scalar function of a vector of two numbers."""
+    like = result.x
     _, layout = as_arrays(like, "result.x", join_lists=False)
     args = args if isinstance(args, tuple) else (args,)
     # In a solve the objective sees JAX arrays, and may index them with traced values.
@@ -331,6 +335,11 @@ def _on_plane(fun: Callable[..., Any], like: Any, args: Any) -> Callable[[Any], 
 
     def objective(point: Any) -> Any:
         value = fun(layout.unflatten(point), *args)
+        if result.residuals is not None:
+            count = sum(np.size(leaf) for leaf in jax.tree.leaves(result.residuals))
+            is_pair = isinstance(value, tuple | list) and result.aux is not None
+            leaves = jax.tree.leaves(value[0] if is_pair else value)
+            return jnp.sum(jnp.hstack([jnp.ravel(leaf) for leaf in leaves]).reshape(count) ** 2) / 2
         return jnp.reshape(value[0] if isinstance(value, tuple | list) else value, ())
 
     try:
@@ -349,6 +358,24 @@ def _view(values: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray:
         margin = _MARGIN * (np.ptp(values) or abs(values[0]) or 1)
         limits = (values.min() - margin, values.max() + margin)
     return np.linspace(*limits, _CONTOUR_POINTS)
+
+
+def _within_bounds(
+    ax: Axes, objective: Callable[[Any], Any], xs: np.ndarray, ys: np.ndarray, bounds: np.ndarray
+) -> None:
+    """The contours of the part of the view that the bounds allow, and the sides of their box."""
+    view = np.array([[xs[0], ys[0]], [xs[-1], ys[-1]]])
+    low, high = np.clip(bounds, view.min(axis=0), view.max(axis=0))
+    if np.all(low < high):
+        _contours(ax, objective, *np.linspace(low, high, _CONTOUR_POINTS).T)
+    label = "bounds"
+    for (side, axis), bound in np.ndenumerate(bounds):
+        ends = np.array([low, high])
+        if ends[side, axis] == bound:
+            ends[:, axis] = bound
+            ax.plot(*ends.T, "--", color="black", linewidth=1, label=label)
+            label = "_"
+    ax.set(xlim=view[:, 0], ylim=view[:, 1])
 
 
 def _contours(ax: Axes, objective: Callable[[Any], Any], xs: np.ndarray, ys: np.ndarray) -> None:

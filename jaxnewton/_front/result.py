@@ -59,8 +59,8 @@ class Result:
     dispersion: Array | None = None
     # For each entry of the flattened x, the sign with which it takes part in a failure.
     _suspects: Array | None = None
-    # With bounds, whether each entry is fixed by them.
-    _fixed: Array | None = None
+    # The lower and the upper bounds of the flattened x, as two rows.
+    _bounds: Array | None = None
 
     @property
     def message(self) -> str:

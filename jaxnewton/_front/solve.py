@@ -110,7 +110,7 @@ def _solve(iteration: Iteration, inputs: Inputs) -> Result:
         history=history and history._replace(x=layout.unflatten(history.x)),
         active_mask=None if outcome.active is None else layout.split(outcome.active.astype(int)),
         _suspects=outcome.suspects,
-        _fixed=None if inputs.box is None else inputs.box.fixed,
+        _bounds=None if inputs.box is None else jnp.stack(inputs.box),
     )
 
 

@@ -64,7 +64,7 @@ def standard_errors(
     return errors(fields, jnp.broadcast_to(jnp.asarray(dispersion), np.shape(fit.status)))
 
 
-_FIELDS = "x fun jac hess hess_inv status success active_mask _suspects _fixed".split()
+_FIELDS = "x fun jac hess hess_inv status success active_mask _suspects _bounds".split()
 
 
 def _check_dispersion(dispersion: Any, batch: tuple[int, ...]) -> None:
@@ -111,7 +111,7 @@ def _errors(
     """`rows` are the gradients of the quantities, or `None` for the parameters themselves."""
     none = jnp.zeros(layout.n, bool)
     held = none if fit["active_mask"] is None else layout.flatten(fit["active_mask"]) != 0
-    fixed = none if fit["_fixed"] is None else fit["_fixed"]
+    fixed = none if fit["_bounds"] is None else jnp.equal(*fit["_bounds"])
     suspects = none if fit["_suspects"] is None else fit["_suspects"] != 0
     leverage = jnp.where(held, 0, layout.flatten(fit["jac"]) * layout.flatten(fit["x"]))
     levelled = jnp.max(jnp.abs(leverage)) <= _LEVELLED * (jnp.abs(fit["fun"]) + 1)

@@ -1,7 +1,7 @@
 """Variances from a Hessian that may have flat directions.
 
 A quantity has a variance if it does not change along any flat direction. Every generalised inverse
-then gives the same one (Rao, Linear Statistical Inference, section 4a).
+then gives the same one.
 """
 
 from typing import Any, NamedTuple

@@ -1,6 +1,6 @@
 """Which parameters the bounds hold, and Newton's step on the others.
 
-This is Bertsekas's projected Newton method (SIAM J. Control Optim. 20, 1982). A parameter that is
+This is Bertsekas's projected Newton method (1982). A parameter that is
 pushed against a bound, or is about to be, leaves the linear system and steps onto the bound. Every
 trial is clipped to the box, so any number of bounds can change in a step.
 """

@@ -1,7 +1,7 @@
 """Gauss-Newton steps with Levenberg-Marquardt damping, for sums of squares.
 
 The step solves `(J'J + t D) d = -g`, where `D` is the identity in parameters over their sizes.
-The damping `t` follows Nielsen's rule (IMM-REP-1999-05), and rises until the step fits a trust
+The damping `t` follows Nielsen's rule, and rises until the step fits a trust
 radius. Two additions cover the cases in which that is slow:
 
 - Large residuals: where progress is slow and the true Hessian predicted it better, the true Hessian
