@@ -93,7 +93,11 @@ def _estimates(fit: Any) -> list[tuple[str, str]]:
     sides = np.zeros(x.size) if fit.active_mask is None else flat(fit.active_mask)
     rows = []
     for i in range(min(x.size, _MAX_ESTIMATES)):
-        held = "fixed" if sides[i] and np.equal(*np.asarray(fit._bounds)[:, i]) else _SIDES.get(sides[i])
+        held = (
+            "fixed"
+            if sides[i] and np.equal(*np.asarray(fit._bounds)[:, i])
+            else _SIDES.get(sides[i])
+        )
         error = f"({held})" if held else f"+- {errors[i]:.4g}"
         rows.append((name_of_entry(fit.x, i), f"{x[i]:<13.7g} {error}"))
     if x.size > _MAX_ESTIMATES:

@@ -26,12 +26,12 @@ _BEYOND_STEP = 3
 # The gradient's change may differ from the model's by this share. False minima miss by 0.5 or more.
 _TOLERANCE = 0.25
 # Rounding is only estimated, so a probe that fails is tried at other lengths: these are its
-# energies, as powers of 1/eps. A shorter probe shows less, and must agree more closely.
+# energies, as powers of 1/eps. These must agree more closely, or noise could pass by chance.
 _LADDER = np.array([0, 1, -1, 2, -2, 3, 4]) / 4
-_STRICT_TOLERANCE = 0.1
-# Where two smooth pieces meet, one side agrees this well, and the other need only curve upwards.
+_STRICT_TOLERANCE = 0.05
+# Where two smooth pieces meet, one side agrees this well, and the other within this factor.
 _EXACT = 1e-3
-_LEAST_UPWARDS = 1e-2
+_PIECE_RATIO = 100
 # A stopping rule that left more than this share of f to gain asked for no certificate of the step.
 _LOOSE_STOP = 1e-5
 # A Hessian that is not our own may be approximate. A probe this much shorter stands in for it.
@@ -81,12 +81,16 @@ def is_certified(task: Task, point: Point, survey: Survey, wanted: Array) -> Arr
     def attempt(progress: _Progress) -> _Progress:
         along_axes, factor = progress.passed == 0, ladder[progress.attempts]
         step = jnp.sqrt(jnp.maximum(usual * factor, least)) * jnp.where(along_axes, axes, flattest)
+        if recipe.hessian is Route.DIFFERENCES:
+            # Over the step that measured it, even a Hessian made of noise would agree.
+            shortest = only(ROUNDINGS * recipe.hessian_error * jnp.abs(point.x))
+            longer = along_axes & (jnp.abs(step) < shortest)
+            step = jnp.where(longer, jnp.copysign(shortest, step), step)
         ahead, behind = lax.map(lambda s: excess(s, along_axes), jnp.stack([step, -step]))
         worse = jnp.maximum(jnp.abs(ahead), jnp.abs(behind))
-        smooth = worse <= jnp.where(factor < 1, _STRICT_TOLERANCE, _TOLERANCE)
-        pieced = (jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) <= _EXACT) & (
-            jnp.minimum(ahead, behind) > _LEAST_UPWARDS - 1
-        )
+        smooth = worse <= jnp.where(progress.attempts > 0, _STRICT_TOLERANCE, _TOLERANCE)
+        pieced = jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) <= _EXACT
+        pieced &= (1 + jnp.minimum(ahead, behind) > 1 / _PIECE_RATIO) & (worse < _PIECE_RATIO)
         agrees = jnp.all(smooth | pieced)
         # An error far below the least curvature cannot matter along the flattest direction either.
         ample = jnp.all(worse <= _STRICT_TOLERANCE * survey.lowest)

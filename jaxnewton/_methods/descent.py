@@ -188,13 +188,20 @@ def slope_along(gradient: Array, step: Array, task: Task) -> Array:
 def _is_noise(task: Task, state: State, trial: Trial) -> Array:
     """Whether the tail of a runaway has reached rounding noise, where lower values mean nothing.
 
-    A tail is convex, so the change in f lies between what the slopes at the two ends predict.
+    On a smooth tail, the change in f lies between what the slopes at the step's two ends predict,
+    and is no more than a fading slope can give.
     """
-    point, step = state.point, trial.x - state.point.x
-    rise, noise = trial.fun - point.fun, state.search.noise
-    least, most = slope_along(point.jac, step, task), slope_along(trial.jac, step, task)
-    convex = (least - noise <= rise) & (rise <= most + noise)
-    return state.trend.is_in_tail(task, point.fun) & ~convex & jnp.isfinite(rise)
+    point, search, step = state.point, state.search, trial.x - state.point.x
+    here, there = slope_along(point.jac, step, task), slope_along(trial.jac, step, task)
+    rise = trial.fun - point.fun
+    gap = jnp.maximum(
+        jnp.abs(rise - (here + there) / 2) - jnp.abs(there - here) / 2, 2 * here - rise
+    )
+    # A long step back may cross a minimum that was overshot, and prove nothing.
+    sizes = jnp.abs(point.x) + state.trend.unit
+    outwards = jnp.sum(jnp.where(sizes > 0, (point.x / sizes) * (step / sizes), 0)) > 0
+    telling = (outwards | (search.rejections > 1)) & jnp.isfinite(gap) & (here < 0)
+    return state.trend.is_in_tail(task, point.fun) & telling & (gap > search.noise)
 
 
 def examine(task: Task, state: State, face: Face, evidence: Evidence) -> Diagnosis:

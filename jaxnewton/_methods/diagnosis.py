@@ -82,7 +82,7 @@ class Trend(NamedTuple):
     def is_in_tail(self, task: Task, fun: Array) -> Array:
         """Whether this is a runaway with next to nothing left to gain."""
         little = jnp.minimum(task.eps ** (1 / 3) * jnp.abs(fun), _TAIL * (self.first_fun - fun))
-        return (self.runaway >= _RUNAWAY_AFTER) & (self.decrement <= little)
+        return (self.runaway >= _RUNAWAY_AFTER // 2) & (self.decrement <= little)
 
 
 class Diagnosis(NamedTuple):
@@ -95,8 +95,9 @@ class Diagnosis(NamedTuple):
     # Sizes that do not depend on units, nor shrink with x; and the Newton step relative to them.
     span: Array
     step_size: Array
-    # A quadratic model is exact, to rounding, over the Newton step.
+    # A quadratic model is exact, to rounding, over the Newton step; and held over the last one.
     short: Array
+    steady: Array
     # Changes in f below this may be rounding error.
     noise: Array
 
@@ -113,6 +114,7 @@ def diagnose(
     ask = _Questions(task, face.seen(point), trend, last_step, face, evidence)
     idle = jnp.where(ask.is_idling, trend.idle + 1, jnp.where(ask.is_at_floor, trend.idle, 0))
     runaway = jnp.where(ask.is_recovering, trend.runaway // 2, trend.runaway)
+    runaway = jnp.where(ask.is_recovering & ask.is_steady, 0, runaway)
     runaway = jnp.where(ask.is_escaping, trend.runaway + 1, runaway)
     return Diagnosis(
         trend=update(
@@ -136,6 +138,7 @@ def diagnose(
         span=ask.span,
         step_size=ask.step_size,
         short=ask.is_short,
+        steady=ask.is_steady,
         noise=ask.noise,
     )
 
@@ -281,7 +284,9 @@ class _Questions:
     @cached_property
     def is_recovering(self) -> Array:
         slowing = jnp.any(self.leaders) & ~jnp.any(self.leaders & self.keeps_pace)
-        return self.curves_upwards & slowing & (~self.is_at_floor | self.is_steady)
+        # Rounding noise slows some steps too, but does not hold the Hessian steady.
+        noisy = self.is_at_floor | self.trend.is_in_tail(self.task, self.point.fun)
+        return self.curves_upwards & slowing & (~noisy | self.is_steady)
 
     def has_run_away(self, escapes: Array) -> Array:
         task = self.task

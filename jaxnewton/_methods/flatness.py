@@ -15,7 +15,7 @@ from jaxnewton._problem.box import clip
 from jaxnewton._tracing.types import vary
 
 # The distances of the walk, relative to the sizes of the parameters.
-_DISTANCES = np.array([0.01, 0.1, 1])
+_DISTANCES = np.array([0.001, 0.01, 0.1, 1])
 # The two sides are alike if the lower rises by this share of the higher.
 _ALIKE = 1e-2
 # From one distance to the next a valley's sides grow a hundredfold. Rounding noise does not.
@@ -35,22 +35,28 @@ class Terrain(NamedTuple):
     plateau: Array
 
 
-def explore(task: Task, point: Point, direction: Array, wanted: Array) -> Terrain:
-    """Walk both ways along `direction`, which reaches one size. It evaluates only if `wanted`."""
+def explore(task: Task, point: Point, direction: Array, terms: Array, wanted: Array) -> Terrain:
+    """Walk both ways along `direction`, which reaches one size. It evaluates only if `wanted`.
+
+    `terms` is the size of what may cancel in f.
+    """
     rises = _rises(task, point, direction, wanted)
     low, high = jnp.min(rises, axis=1), jnp.max(rises, axis=1)
-    magnitude = jnp.abs(point.fun)
-    clear = jnp.maximum(high, -low) > task.eps**0.5 * magnitude + task.eps * task.fscale
-    grows = jnp.append(jnp.all(rises[1:] >= _GROWTH * rises[:-1], axis=1), True)
-    valley = (low >= _ALIKE * high) & (low > 0) & (grows | (low > _LARGE * magnitude))
-    # Past an inflection f falls ever faster, which says nothing of what lies further on.
-    inflection = (low[0] < 0) & (low[1] <= _GROWTH * low[0]) & (-low[1] > _ALIKE * high[1])
+    magnitude, change = jnp.abs(point.fun), jnp.maximum(high, -low)
+    rounding = task.problem.recipe.value_noise(magnitude, terms) + task.eps * task.fscale
+    rounding += task.eps**0.75 * magnitude
+    clear = change > task.eps**0.5 * magnitude + rounding
     # The nearest distance at which anything shows has the last word.
-    nearest = clear & jnp.stack([jnp.ones_like(clear[0]), ~clear[0], ~(clear[0] | clear[1])])
+    nearest = clear & ~jnp.any(clear[None] & np.tri(len(clear), k=-1, dtype=bool), axis=1)
+    grows = jnp.append(jnp.all(rises[1:] >= _GROWTH * rises[:-1], axis=1), True)
+    smooth = change[0] <= rounding + high / _GROWTH ** jnp.arange(len(high), dtype=high.dtype)
+    valley = (low >= _ALIKE * high) & (low > 0) & ((grows & smooth) | (low > _LARGE * magnitude))
+    # Past an inflection f falls ever faster, which says nothing of what lies further on.
+    inflection = (low[1] < 0) & (low[2] <= _GROWTH * low[1]) & (-low[2] > _ALIKE * high[2])
+    inflection &= change[0] <= rounding + change[1] / _GROWTH
     one_sided = jnp.any(nearest & ~valley) & ~inflection
     little = jnp.minimum(_PLATEAU * high[-1], task.eps ** (1 / 3) * magnitude)
-    plateau = one_sided & (jnp.max(jnp.abs(rises[0])) <= little)
-    return Terrain(~jnp.any(clear), one_sided, plateau)
+    return Terrain(~jnp.any(clear), one_sided, one_sided & (change[1] <= little))
 
 
 def _rises(task: Task, point: Point, direction: Array, wanted: Array) -> Array:

@@ -20,6 +20,7 @@ from jaxnewton._methods.shift import (
     shift_metric,
     solve_shifted,
 )
+from jaxnewton._methods.units import reach
 from jaxnewton._status import Status
 from jaxnewton._tracing.types import select, update
 
@@ -27,6 +28,9 @@ from jaxnewton._tracing.types import select, update
 _SADDLE_RATIO = 1e3
 # While the iterates idle, the shift shrinks this much an iteration, to show if any is needed.
 _IDLE_SHIFT_FACTOR = 256
+# A leap on weak evidence tends to land on a plateau. So a step from a Hessian that is changing is
+# first tried at no more than one size, and a shifted step at this share, doubled while it binds.
+_FIRST_RADIUS = 0.125
 
 
 class Memory(NamedTuple):
@@ -34,6 +38,7 @@ class Memory(NamedTuple):
     shift: Array
     # Where the search for a shift starts, from the last one that worked.
     carried: Array
+    radius: Array
     spectrum: Spectrum
 
 
@@ -52,9 +57,8 @@ class Newton(HalvingMethod):
     """
 
     def first_memory(self, x: Array) -> Memory:
-        return Memory(
-            jnp.zeros((), x.dtype), jnp.full((), FIRST_SHIFT, x.dtype), Spectrum.unknown(x)
-        )
+        real = lambda value: jnp.full((), value, x.dtype)
+        return Memory(real(0), real(FIRST_SHIFT), real(_FIRST_RADIUS), Spectrum.unknown(x))
 
     def plan(self, task: Task, state: State) -> State:
         point, memory = state.point, state.memory
@@ -76,13 +80,20 @@ class Newton(HalvingMethod):
         # Positive definite: take the step, and add a sidestep at a saddle or a dead end.
         diagnosis = examine(task, state, face, solved.evidence)
         direction, probing = way_on(task, point, face, diagnosis, solved)
-        planned = with_plan(state, face, diagnosis, direction, shift, probing=probing)
+        trusted = diagnosis.steady | (point.nit == 0)
+        radius = jnp.where(shift > 0, memory.radius, jnp.where(trusted, jnp.inf, 1))
+        size = jnp.maximum(face.scale.size, diagnosis.span)
+        length = jnp.minimum(1, radius / reach(size, direction))
+        planned = with_plan(state, face, diagnosis, direction, shift, length, probing)
 
         shrunk = jnp.where(
             diagnosis.trend.idle > 0, shift / _IDLE_SHIFT_FACTOR, shift / SHIFT_FACTOR
         )
+        # A step that had to be cut short was shifted too little.
+        shrunk = jnp.where(length < 1, 2 * shift, shrunk)
+        radius = jnp.where((shift > 0) & (length < 1), jnp.minimum(2 * radius, 1), _FIRST_RADIUS)
         carried = jnp.where(shift == 0, memory.carried, jnp.maximum(shrunk, task.eps**2))
-        memory = update(memory, shift=0, carried=carried, spectrum=solved.spectrum)
+        memory = update(memory, shift=0, carried=carried, radius=radius, spectrum=solved.spectrum)
         planned = planned._replace(memory=memory)
         planned = unless_blocked(task, state, diagnosis, solved.evidence.step, planned)
         return select(solved.ok, planned, retry)

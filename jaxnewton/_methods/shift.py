@@ -17,7 +17,7 @@ from jaxnewton._methods.diagnosis import Evidence
 from jaxnewton._methods.face import Face
 
 # The first shift, relative to the metric (beta in Nocedal and Wright, algorithm 3.3).
-FIRST_SHIFT = 1e-3
+FIRST_SHIFT = 0.1
 # The factor by which a shift grows after a failure, and shrinks for the next iteration.
 SHIFT_FACTOR = 4
 # A negative diagonal entry bounds the shift from below; just above the bound, steps are huge.

@@ -35,7 +35,8 @@ def judge(task: Task, point: Point, survey: Survey) -> Verdict:
     relative /= jnp.max(jnp.abs(relative))
     degenerate = is_one_of(status, (Status.SINGULAR, Status.NO_MINIMUM))
     walks = (degenerate | is_one_of(status, _AMBIGUOUS)) & jnp.all(jnp.isfinite(relative))
-    terrain = explore(task, point, relative * survey.size, walks)
+    terms = jnp.sum(jnp.abs(survey.diagonal) * point.x * point.x)
+    terrain = explore(task, point, relative * survey.size, terms, walks)
     status = first_that_holds(
         (~walks, status),
         (terrain.plateau | (degenerate & terrain.one_sided), Status.NO_MINIMUM),

@@ -46,5 +46,13 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 
 def rarely(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """A `cond` that a batch skips too, unless a member needs it. It has no reverse derivative."""
-    run = lambda state: (jnp.zeros_like(state[0]), jax.tree.map(like, state[1], compute()))
+    program, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def run(state: tuple[Array, T]) -> tuple[Array, T]:
+        # Tied to the loop's state, the work cannot be hoisted out of it by XLA.
+        flag, operands = lax.optimization_barrier((state[0], list(program.consts)))
+        outputs = jax.core.eval_jaxpr(program.jaxpr, operands)
+        computed = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        return jnp.zeros_like(flag), jax.tree.map(like, state[1], computed)
+
     return lax.while_loop(lambda state: state[0], run, (condition, otherwise))[1]
