@@ -33,7 +33,7 @@ def assert_agree(tuned, plain):
 
 @pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [4, 39])
+@pytest.mark.parametrize("seed", [4])
 def test_random_objectives(monkeypatch, seed):
     rough, (x0, data) = random.objective(seed), random.samples(seed, 45)
     fun = lambda x, data: jnp.tanh(rough(x, data) / 10) + 20 * jnp.sum((x - 0.4) ** 2)

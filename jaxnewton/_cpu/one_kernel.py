@@ -25,11 +25,11 @@ _SUPPORTED = (DISSOLVABLE - {"dot_general"}).union(
 _MAX_ELEMENTS = 2048
 
 
-def as_one_kernel(function: Callable[[list[Array]], T], operands: list[Array]) -> T:
-    """`function(operands)`, as one kernel if it can be."""
-    program, shape = jax.make_jaxpr(function, return_shape=True)(operands)
+def as_one_kernel(function: Callable[..., T], *operands: Any) -> T:
+    """`function(*operands)`, as one kernel if it can be."""
+    program, shape = jax.make_jaxpr(function, return_shape=True)(*operands)
     run = _small_call if _fits(program) else lambda program, leaves: jaxpr_as_fun(program)(*leaves)
-    return jax.tree.unflatten(jax.tree.structure(shape), run(program, operands))
+    return jax.tree.unflatten(jax.tree.structure(shape), run(program, jax.tree.leaves(operands)))
 
 
 def _fits(program: Any) -> bool:

@@ -13,9 +13,11 @@ from jaxnewton._methods.iteration import Outcome
 def run_single(programs: Programs, leaves: list[Array]) -> Outcome:
     solve = FusedSolve(programs)
 
-    def run(leaves: list[Array]) -> tuple[Packed, Packed]:
+    def loop(leaves: list[Array]) -> Packed:
         advance = functools.partial(solve.advance, leaves)
-        kept = solve.kept_part(lax.while_loop(solve.is_running, advance, solve.start(leaves)))
-        return kept, solve.verdict(leaves, kept)
+        return lax.while_loop(solve.is_running, advance, solve.start(leaves))
 
-    return solve.outcome(*as_one_kernel(run, leaves))
+    # Two functions, which XLA compiles side by side.
+    end = as_one_kernel(loop, leaves)
+    verdict = as_one_kernel(solve.verdict, leaves, end)
+    return solve.outcome(end, verdict)
