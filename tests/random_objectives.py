@@ -27,6 +27,7 @@ UNARY = [
         ).split()
     ),
     jnp.copy,
+    special.ndtr,
     jnp.round,
     jax.nn.relu,
     jax.nn.softplus,
@@ -43,6 +44,7 @@ BINARY = [
     *(getattr(lax, name) for name in "add sub mul div max min pow rem atan2".split()),
     jnp.logaddexp,
     special.xlogy,
+    jnp.hypot,
     lambda a, b: jnp.where((a > b) & ~(a >= 1) | (b == 0), a, b),
     lambda a, b: jnp.where((a < b) ^ (b <= 0.5) & (a != 0), a * b, 2.0),
     lambda a, b: lax.select_n((a > 0).astype(jnp.int32) + (b > 0), a, b, a * b),
@@ -65,6 +67,10 @@ TERMS = [
     lambda x, d: jnp.where(jnp.any(d > x, axis=1) | jnp.all(d < x, axis=1), x[0], x[1]),
     lambda x, d: jnp.broadcast_to(x[0] * x[2], (ROWS,)),
     lambda x, d: d[:, 2] + jnp.sum(d[:0] @ jnp.ones(N)),
+    lambda x, d: x[jnp.arange(ROWS) % N] * d[:, 0],
+    lambda x, d: x.at[(9 * d[:, 0]).astype(int)].get(mode="fill", fill_value=0.5),
+    lambda x, d: d @ jnp.cumsum(x.at[1].set(x[0] * x[2])),
+    lambda x, d: special.logsumexp(d * x, axis=1) * jnp.prod(x),
 ]
 
 

@@ -132,14 +132,15 @@ def everything(x, data):
         *(function(a, b) for function in random.BINARY),
         *(term(x, data)[::5] for term in random.TERMS),
         jax.grad(lambda x: jnp.sum(jnp.tanh(x) * x + jnp.arctanh(x)))(x),
+        jnp.polyval(x, b),
         jax.lax.dynamic_slice(a, [jnp.int32(9 * x[0] - 2)], [1]),
     ]
 
 
 def test_the_random_objectives_use_every_primitive():
     program = jax.make_jaxpr(everything)(*(a[0] for a in random.samples(0, 1)))
-    # Only some JAX versions have the last.
-    assert scalars.DISSOLVABLE - primitives(program) <= {"one_minus_square"}
+    # Only some JAX versions have these.
+    assert scalars.DISSOLVABLE - primitives(program) <= {"one_minus_square", "polynomial"}
 
 
 @pytest.mark.slow

@@ -17,10 +17,11 @@ ELEMENTWISE = frozenset(
     "convert_element_type copy cos cosh digamma div eq erf erfc exp exp2 expm1 floor ge gt "
     "integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not "
     "one_minus_square or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub "
-    "tan tanh xor".split()
+    "tan tanh xor polynomial".split()
 )
 REDUCTIONS = {
     "reduce_sum": "add",
+    "reduce_prod": "mul",
     "reduce_max": "max",
     "reduce_min": "min",
     "reduce_and": "and",
@@ -68,6 +69,14 @@ REARRANGEMENTS: dict[str, Callable[[list[np.ndarray], dict[str, Any], tuple[int,
 DISSOLVABLE = ELEMENTWISE.union(REDUCTIONS, REARRANGEMENTS, ("iota", "dot_general"))
 
 
+def is_pointwise(equation: Any) -> bool:
+    """Elementwise, or one of the operations on bits that JAX's special functions use."""
+    name = equation.primitive.name
+    if name == "bitcast_convert_type":
+        return bool(equation.outvars[0].aval.shape == equation.invars[0].aval.shape)
+    return name in ELEMENTWISE or name.startswith("shift_")
+
+
 def node_of(graph: Graph, equation: Any, *operands: Node) -> Node:
     """One element of the result of an elementwise equation."""
     name, params, dtype = equation.primitive.name, equation.params, equation.outvars[0].aval.dtype
@@ -75,6 +84,10 @@ def node_of(graph: Graph, equation: Any, *operands: Node) -> Node:
         return graph.convert(operands[0], dtype)
     if name == "add_any":
         return graph.op("add", *operands)
+    if name == "polynomial":
+        x, *coefficients = operands
+        horner = lambda total, c: graph.op("add", graph.op("mul", total, x), c)
+        return functools.reduce(horner, reversed(coefficients))
     compute = functools.partial(equation.primitive.bind, **params)
     detail = params.get("y", params.get("rounding_method"))
     return graph.apply(name, compute, dtype, *operands, detail=detail)

@@ -27,6 +27,15 @@ _MAX_NODES = 3000
 _MAX_ELEMENTS = 2**25
 # Data that comes from these is cheaper to compute again than to store.
 _CHEAP = frozenset("add sub mul neg convert_element_type copy eq ne lt le gt ge not".split())
+# For each primitive that moves values by indices, the operands that hold the values.
+_INDEXING = {
+    "gather": (0,),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "scatter": (0, 2),
+}
+_MAX_CHOICES = 12
+_LABEL_OFFSET = 1000.5
 
 
 class Rows:
@@ -70,11 +79,17 @@ class Elements:
             return self._rearranged(source, index)
         if name in scalars.REDUCTIONS or name == "dot_general":
             return self._reduced(source, index)
-        if name not in scalars.ELEMENTWISE and name != "custom_jvp_call":
+        if name in _INDEXING:
+            return self._indexed(source, index)
+        if name == "cumsum" and source.aval.ndim == 1:
+            entries, last = np.arange(source.aval.size), _agreed(_flat(index))
+            entries = entries[last:] if equation.params["reverse"] else entries[: last + 1]
+            return self._written_out("add", lambda i: self.at(source.operands[0], int(i)), entries)
+        if not scalars.is_pointwise(equation) and name != "custom_jvp_call":
             raise Unsupported
         operands = [self.at(o, self._broadcast(o, source, index)) for o in source.operands]
         if name == "custom_jvp_call":
-            return custom_node(self.graph, equation, operands)
+            return custom_node(self.graph, equation, source.position, operands)
         if name == "mul" and source.operands == (self._residuals,) * 2:
             return self.graph.apply(SQUARED, lax.square, source.aval.dtype, operands[0])
         if name == "div" and operands[0].rows > operands[1].rows and source.aval.dtype.kind == "f":
@@ -124,6 +139,30 @@ class Elements:
         label = origins.flat[_flat(index)]
         which = _agreed(np.searchsorted(starts, label, side="right") - 1)
         return self.at(source.operands[which], self._index(label - starts[which]))
+
+    def _indexed(self, source: Source, index: Index) -> Node:
+        """A choice among a few values. Indexing their labels in the same way makes it data."""
+        graph, equation, dtype = self.graph, source.equation, source.aval.dtype
+        operands, entries = list(source.operands), []
+        for position in _INDEXING[equation.primitive.name]:
+            values = operands[position]
+            labels = _labels(values, len(entries)).astype(dtype) + _LABEL_OFFSET
+            operands[position] = Source(values.aval, False, constant=labels)
+            entries += [(values, i) for i in range(min(values.aval.size, _MAX_CHOICES + 1))]
+        fill = equation.params.get("fill_value")
+        is_clear = fill is None or not _LABEL_OFFSET <= fill <= _LABEL_OFFSET + _MAX_CHOICES
+        if len(entries) > _MAX_CHOICES or any(o.moves for o in operands):
+            raise Unsupported
+        if dtype.kind != "f" or not is_clear:
+            raise Unsupported
+        labelled = Source(source.aval, False, 0, equation, tuple(operands))
+        # Out of bounds, no label matches, and this is the fill value.
+        chosen = label = self.at(self._origins.setdefault(source, labelled), index)
+        for number, entry in enumerate(entries):
+            own = graph.constant(number + _LABEL_OFFSET, dtype)
+            matches = graph.apply("eq", lax.eq, np.dtype(bool), label, own)
+            chosen = graph.select(matches, chosen, self.at(*entry))
+        return chosen
 
     def _reduced(self, source: Source, index: Index) -> Node:
         graph, equation, dtype = self.graph, source.equation, source.aval.dtype

@@ -27,12 +27,11 @@ class Unsupported(Exception):
     """The objective has no formula that this folder can use."""
 
 
-def custom_node(graph: Graph, equation: Any, operands: Sequence[Node]) -> Node:
-    """An element of a `custom_jvp` function. Its value comes first among its operands."""
-    if len(equation.outvars) != 1:
-        raise Unsupported
-    (value,) = _pointwise(graph, called(equation), operands)
-    return graph.apply("custom", equation, value.dtype, value, *operands, detail=id(equation))
+def custom_node(graph: Graph, equation: Any, output: int, operands: Sequence[Node]) -> Node:
+    """An element of a `custom_jvp` function's result. Its value comes first among its operands."""
+    value = _pointwise(graph, called(equation), operands)[output]
+    detail = id(equation), output
+    return graph.apply("custom", equation, value.dtype, value, *operands, detail=detail)
 
 
 def partials(graph: Graph, node: Node, moving: tuple[int, ...], traced: dict[Any, Any]) -> Partials:
@@ -70,9 +69,9 @@ def _rule(node: Node, moving: tuple[int, ...]) -> Any:
     if node.name != "custom":
         avals = [jax.ShapeDtypeStruct((), operand.dtype) for operand in node.operands]
         return _traced(node.compute, avals, moving)
-    equation = node.compute
-    avals = [v.aval for v in (*equation.outvars, *equation.invars)]
-    return _traced(lambda _, *operands: bind(equation, *operands)[0], avals, moving)
+    equation, output = node.compute, node.detail[1]
+    avals = [v.aval for v in (equation.outvars[output], *equation.invars)]
+    return _traced(lambda _, *operands: bind(equation, *operands)[output], avals, moving)
 
 
 def _traced(function: Callable[..., Any], avals: Sequence[Any], moving: tuple[int, ...]) -> Any:
@@ -108,10 +107,7 @@ def _pointwise(graph: Graph, program: Any, operands: Sequence[Node]) -> list[Nod
             if len(axes) in (0, output.ndim):
                 return operands
         is_trigamma = name == "polygamma" and operands[0].value == 1
-        is_cast = name == "bitcast_convert_type" and output.shape == equation.invars[0].aval.shape
-        if (
-            name in scalars.ELEMENTWISE or is_trigamma or is_cast
-        ) and output.dtype in scalars.DTYPES:
+        if (scalars.is_pointwise(equation) or is_trigamma) and output.dtype in scalars.DTYPES:
             return [scalars.node_of(graph, equation, *operands)]
         raise Unsupported
 

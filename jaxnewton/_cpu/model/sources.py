@@ -31,7 +31,8 @@ def results_of(jaxpr: Any) -> list[Source]:
 
     def apply(equation: Any, operands: list[Source]) -> list[Source]:
         moves, inner = any(operand.moves for operand in operands), called(equation)
-        if inner is not None and not (moves and equation.primitive.name in _CUSTOM_RULES):
+        has_rule = equation.primitive.name in _CUSTOM_RULES and not _is_logsumexp(equation)
+        if inner is not None and not (moves and has_rule):
             return interpret(inner, operands, apply, constant)
         shared = tuple(operands)
         return [Source(v.aval, moves, i, equation, shared) for i, v in enumerate(equation.outvars)]
@@ -39,6 +40,11 @@ def results_of(jaxpr: Any) -> list[Source]:
     last = len(jaxpr.invars) - 1
     inputs = [Source(v.aval, i == last, i) for i, v in enumerate(jaxpr.invars)]
     return interpret(jaxpr, inputs, apply, constant)
+
+
+def _is_logsumexp(equation: Any) -> bool:
+    """JAX gives it a rule that spans an axis, and is only the true derivative."""
+    return bool(called(equation).jaxpr.debug_info.func_name == "_logsumexp_impl")
 
 
 def ancestors(roots: Sequence[Source]) -> list[Source]:
