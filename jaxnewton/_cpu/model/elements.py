@@ -143,7 +143,8 @@ class Elements:
     def _indexed(self, source: Source, index: Index) -> Node:
         """A choice among a few values. Indexing their labels in the same way makes it data."""
         graph, equation, dtype = self.graph, source.equation, source.aval.dtype
-        operands, entries = list(source.operands), []
+        operands = list(source.operands)
+        entries: list[tuple[Source, int]] = []
         for position in _INDEXING[equation.primitive.name]:
             values = operands[position]
             labels = _labels(values, len(entries)).astype(dtype) + _LABEL_OFFSET
