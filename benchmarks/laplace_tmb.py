@@ -2,8 +2,8 @@
 
     python -m benchmarks.laplace_tmb [--framework TMBad] [MODEL ...]
 
-TMB needs Debian's r-cran-tmb, r-cran-rcppeigen and r-base-dev. Each side runs in a new process
-with nothing cached, and every evaluation starts its inner solve from u = 0.
+TMB needs Debian's r-cran-tmb, r-cran-rcppeigen, r-base-dev and libopenblas0-pthread. Each side
+runs in a new process with nothing cached, and every evaluation starts its inner solve from u = 0.
 """
 
 import argparse
@@ -135,6 +135,10 @@ def time_tmb(model: Model, framework: str) -> Timings:
     return {name: [float(number) for number in numbers] for _, name, *numbers in lines}
 
 
+def r_blas() -> str:
+    return run(["Rscript", "-e", "cat(extSoftVersion()[['BLAS']])"])
+
+
 def has_tmb() -> bool:
     probe = ["Rscript", "-e", "library(TMB); library(RcppEigen)"]
     return (
@@ -169,7 +173,9 @@ def main() -> None:
         return
 
     compare = has_tmb()
-    if not compare:
+    if compare:
+        print(f"R's BLAS is {r_blas()}\n")
+    else:
         print("R with TMB was not found, so its columns are skipped.\n")
     print(
         "| Model | Value and gradient | TMB | Source to first gradient | TMB "
