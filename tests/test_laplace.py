@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax.scipy.stats import norm
+from mixed_models import DYE, dye_joint
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.regression.mixed_linear_model import MixedLM
 
@@ -127,3 +128,13 @@ def test_wrong_calls():
         jn.laplace(log_gamma_joint, np.zeros(3), 2.0, method=jn.NewtonCG())
     with pytest.raises(NotImplementedError, match="no second derivative"):
         jax.eval_shape(jax.hessian(linear_marginal("auto")), np.zeros(4))
+
+
+@pytest.mark.slow
+def test_a_variance_that_vanishes_is_never_a_success():
+    marginal = lambda theta: jn.laplace(dye_joint, np.zeros(6), (theta, *DYE), sparsity="auto")[0]
+    fit_from = jax.jit(lambda start: jn.minimize(marginal, start, hess="fd"))
+    for log_batch in np.linspace(-3, 2, 21):
+        fit = fit_from({"mean": 5.0, "log_batch": log_batch, "log_noise": 1.0})
+        assert fit.status == jn.Status.NO_MINIMUM
+        assert_allclose(fit.fun, 81.436518, atol=1e-6)

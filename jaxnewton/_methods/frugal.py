@@ -187,7 +187,7 @@ def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
         point=select(ratio > SUFFICIENT_DECREASE, update(trial, examined=True), point),
         estimate=jnp.where((ratio > _WILD) & all_finite(updated), updated, estimate),
         radius=jnp.where(ratio < _POOR, shrunk, radius),
-        idle=jnp.where(predicted <= noise, state.idle + 1, 0),
+        idle=jnp.where(predicted > noise, 0, state.idle + 1),
     )
 
 
