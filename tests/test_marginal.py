@@ -180,6 +180,15 @@ def test_no_mode_means_no_fit(density, status):
     assert effects.message.startswith("No mode") and status in (None, int(effects.status))
 
 
+@slow
+def test_a_redundant_parameter_is_named():
+    joint = lambda u, t, *data: dye_joint(u, {**t, "mean": t["mean"] + t["also"]}, *data)
+    fit, effects = jn.minimize_marginal(joint, {**DYE_START, "also": 1.0}, np.zeros(8), one_way(8))
+    assert fit.message.startswith("x['also'] and x['mean'] can change together")
+    _, plain = jn.minimize_marginal(dye_joint, DYE_START, np.zeros(8), one_way(8))
+    assert_allclose(effects.standard_errors, plain.standard_errors, rtol=1e-5)
+
+
 def test_without_the_sparse_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxopt", None)
     with pytest.raises(ImportError, match=r"\[sparse\]"):

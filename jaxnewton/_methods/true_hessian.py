@@ -33,9 +33,10 @@ def survey_by_true_hessian(
         return solved.spectrum, solved
 
     # With a small shift a singular Hessian factorises, and an indefinite one does not.
-    shifts = jnp.asarray([zero**0.5, 0], x.dtype)
+    # The second round clears the flattest direction of parameters that have no part in it.
+    shifts = jnp.asarray([zero**0.5, zero**0.5, 0], x.dtype)
     _, solved = lax.scan(solve, Spectrum(jnp.zeros_like(x), jnp.zeros_like(x)), shifts)
-    step, lowest = solved.evidence.step[1], solved.evidence.lowest[1]
+    step, lowest = solved.evidence.step[2], solved.evidence.lowest[2]
     size_of_f = jnp.sum(curvature * x * x) + jnp.abs(point.fun) + task.fscale
     step_size = reach(span(x, face.scale.unit, curvature, size_of_f), step)
     far = step_size > jnp.maximum(task.tol, task.eps ** (1 / 3))
@@ -43,11 +44,11 @@ def survey_by_true_hessian(
     status = first_that_holds(
         (~claimed, point.status),
         (~solved.ok[0], Status.INDEFINITE),
-        (~(solved.ok[1] & (lowest > task.problem.recipe.least_curvature)), Status.SINGULAR),
+        (~(solved.ok[2] & (lowest > task.problem.recipe.least_curvature)), Status.SINGULAR),
         (far & (point.status == int(Status.CONVERGED)), Status.LINE_SEARCH_FAILED),
         otherwise=point.status,
     )
-    flattest = jnp.where(solved.ok[1], solved.least_curved[1], solved.least_curved[0])
+    flattest = jnp.where(solved.ok[2], solved.least_curved[2], solved.least_curved[1])
     flattest = jnp.where(solved.ok[0], flattest, face.only(probe(x) / jnp.sqrt(metric)))
     flattest /= jnp.max(jnp.abs(flattest) * jnp.sqrt(metric))
     diverged = point.status == int(Status.NO_MINIMUM)
