@@ -124,6 +124,8 @@ def test_an_outer_solve_backs_off_from_a_failed_inner_one():
 
 
 def test_wrong_calls():
+    with pytest.raises(ValueError, match="laplace takes no bounds"):
+        jn.laplace(log_gamma_joint, np.zeros(3), 2.0, bounds=jn.Bounds(0))
     with pytest.raises(ValueError, match="laplace needs the Hessian"):
         jn.laplace(log_gamma_joint, np.zeros(3), 2.0, method=jn.NewtonCG())
     with pytest.raises(NotImplementedError, match="no second derivative"):

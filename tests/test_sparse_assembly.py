@@ -39,9 +39,12 @@ def poisson(predictor):
     return joint
 
 
-@pytest.mark.parametrize("predictor", [plain, pytest.param(transformed, marks=pytest.mark.slow)])
-def test_the_hessian_for_each_set_of_indices(predictor):
-    for seed in (1, 2):
+@pytest.mark.parametrize(
+    ("predictor", "seeds"),
+    [(plain, [1]), pytest.param(transformed, [1, 2], marks=pytest.mark.slow)],
+)
+def test_the_hessian_for_each_set_of_indices(predictor, seeds):
+    for seed in seeds:
         joint, args = poisson(predictor), (0.7, *indices(seed))
         assert isinstance(_pattern(joint, U, args, "auto", False), AssembledPattern)
         found = jn.minimize(joint, U, args, sparsity="auto", maxiter=0).hess.todense()

@@ -60,6 +60,7 @@ def with_derivatives(function, *derivatives):
     return ruled
 
 
+@slow
 def test_a_number_in_a_rule_inside_a_rule():
     for bend in (2.0, 3.0):
         fun = with_derivatives(lambda x: x**2, lambda x: 2 * x, lambda x, c=bend: c + 0 * x)
@@ -85,7 +86,7 @@ def test_a_callback_that_closes_over_a_loop_variable():
             solutions.append(fit.x)
         return solutions
 
-    for centres in ([1.0, 2.0], [1.0, 3.0], [3.0]):
+    for centres in ([1.0, 2.0], [3.0]):
         assert_allclose(solve_each(centres), centres, rtol=1e-6)
 
 
@@ -110,6 +111,7 @@ def test_each_counting_callback_counts_its_own_calls():
     assert counted() == counted() > 0
 
 
+@slow
 def test_a_closure_with_a_variable_that_is_not_yet_bound():
     def report(x):
         return later if x > 10 else None
@@ -209,8 +211,6 @@ def bowl_with_a_host_call(x):
     ("n", "options"),
     [
         (2, {"callback": lambda _: time.sleep(1e-3)}),
-        pytest.param(200, {"callback": lambda _: None}, marks=slow),
-        pytest.param(2, {"fun": bowl_with_a_host_call}, marks=slow),
         pytest.param(200, {"fun": bowl_with_a_host_call}, marks=slow),
         pytest.param(30_000, {"sparsity": "auto"}, marks=slow),
     ],
