@@ -61,6 +61,9 @@ def standard_errors(
     for _ in np.shape(fit.status):
         errors = jax.vmap(errors)
     fields = {name: getattr(fit, name) for name in _FIELDS}
+    if fit.hess_inv is None:
+        # A BCOO's own shape goes stale when `jax.tree.map` picks or stacks members.
+        fields["hess"] = fit.hess.data, fit.hess.indices
     return errors(fields, jnp.broadcast_to(jnp.asarray(dispersion), np.shape(fit.status)))
 
 
@@ -120,10 +123,12 @@ def _errors(
 
     query = variances.Query(rows, held, suspects, flat if may_be_flat else None)
     if fit["hess_inv"] is None:
-        variance = variances.from_sparse(fit["hess"], query)
+        variance = variances.from_sparse(*fit["hess"], query)
     else:
         variance = variances.from_dense(fit["hess"], fit["hess_inv"], query)
     unknown = ~(fit["success"] | flat) | query.depends_on(held & ~fixed)
+    if rows is None:
+        unknown |= suspects
     is_exact = ~query.depends_on(~fixed)
     # The inner select keeps the root's infinite slope at zero out of a gradient.
     error = jnp.sqrt(jnp.where(is_exact | unknown, 1, variance * dispersion.astype(layout.dtype)))

@@ -64,22 +64,24 @@ def _by_eigenvalues(hess: Array, query: Query) -> Array:
     return jnp.where(determined & (values[0] > -(eps**0.25)), variance, jnp.nan)
 
 
-def from_sparse(hess: Any, query: Query) -> Array:
+def from_sparse(values: Array, indices: Array, query: Query) -> Array:
     """By the selected inverse. Flat directions show as variances that a small ridge changes."""
+    from jax.experimental.sparse import BCOO
+
     from jaxnewton import _sparse
 
-    row, column = hess.indices.T
-    on_diagonal, zeros = row == column, jnp.zeros(hess.shape[0], hess.dtype)
-    diagonal = zeros.at[row].add(jnp.where(on_diagonal, hess.data, 0))
+    (row, column), n = indices.T, query.held.size
+    on_diagonal, zeros = row == column, jnp.zeros(n, values.dtype)
+    diagonal = zeros.at[row].add(jnp.where(on_diagonal, values, 0))
     scale = _scale(diagonal, query.held)
-    scaled = hess.data * scale[row] * scale[column]
+    scaled = values * scale[row] * scale[column]
     coupling = zeros.at[row].max(jnp.where(on_diagonal, 0, jnp.abs(scaled)))
     alone = _flat_alone(diagonal, coupling, query)
     left_out = (alone | query.held)[row] | (alone | query.held)[column]
     scaled = jnp.where(left_out, on_diagonal, scaled)
 
     def with_ridge(ridge: Any) -> Array:
-        matrix = type(hess)((scaled + ridge * on_diagonal, hess.indices), shape=hess.shape)
+        matrix = BCOO((scaled + ridge * on_diagonal, indices), shape=(n, n))
         if query.rows is None:
             return _sparse.inverse_diagonal(matrix) * scale * scale
         columns = (query.rows * scale[None]).T
@@ -87,7 +89,7 @@ def from_sparse(hess: Any, query: Query) -> Array:
 
     if query.flat is None:
         return with_ridge(0)
-    ridge = jnp.where(query.flat, float(jnp.finfo(hess.dtype).eps) ** 0.55, 0)
+    ridge = jnp.where(query.flat, float(jnp.finfo(values.dtype).eps) ** 0.55, 0)
     once = with_ridge(ridge)
     twice = rarely(query.flat, lambda: with_ridge(2 * ridge), once)
     determined = (once - twice <= _RIDGE_SHOWS * once) & ~query.depends_on(alone)
@@ -103,5 +105,5 @@ def _scale(diagonal: Array, held: Array) -> Array:
 
 def _flat_alone(diagonal: Array, coupling: Array, query: Query) -> Array:
     """Scaling to a unit diagonal hides these, so they are told by the verdict's suspects."""
-    lone = query.suspects & ((coupling < _ALONE) | (jnp.sum(query.suspects) == 1))
+    lone = query.suspects & (coupling < _ALONE)
     return ~query.held & (lone | (diagonal <= 0))

@@ -189,14 +189,13 @@ def _is_noise(task: Task, state: State, trial: Trial) -> Array:
     """Whether the tail of a runaway has reached rounding noise, where lower values mean nothing.
 
     On a smooth tail, the change in f lies between what the slopes at the step's two ends predict,
-    and is no more than a fading slope can give.
+    and where it curves upwards, is no more than a fading slope can give.
     """
     point, search, step = state.point, state.search, trial.x - state.point.x
     here, there = slope_along(point.jac, step, task), slope_along(trial.jac, step, task)
     rise = trial.fun - point.fun
-    gap = jnp.maximum(
-        jnp.abs(rise - (here + there) / 2) - jnp.abs(there - here) / 2, 2 * here - rise
-    )
+    gap = jnp.abs(rise - (here + there) / 2) - jnp.abs(there - here) / 2
+    gap = jnp.where(state.trend.lowest > 0, jnp.maximum(gap, 2 * here - rise), gap)
     # A long step back may cross a minimum that was overshot, and prove nothing.
     sizes = jnp.abs(point.x) + state.trend.unit
     outwards = jnp.sum(jnp.where(sizes > 0, (point.x / sizes) * (step / sizes), 0)) > 0
@@ -252,7 +251,7 @@ def end_if(condition: Array, status: Any, state: State) -> State:
 
 
 def dead_end_status(state: State) -> Array:
-    indefinite = state.point.kind == int(Status.INDEFINITE)
+    indefinite = (state.point.kind == int(Status.INDEFINITE)) & (state.trend.lowest < 0)
     return state.trend.failure(
         first_that_holds((indefinite, Status.INDEFINITE), otherwise=Status.SINGULAR)
     )

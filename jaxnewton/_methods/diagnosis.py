@@ -276,6 +276,8 @@ class _Questions:
         """Whether a parameter heads outwards, at an undiminished pace, into fading curvature."""
         evidence, side = self.evidence, jnp.sign(self.point.x)
         outwards = (side * evidence.step > 0) & (side * self.last_step > 0)
+        if self.task.box is not None:
+            outwards &= jnp.isinf(self.task.box.room(self.point.x, side))
         fading = jnp.any(evidence.pivots < _FADING * evidence.previous_pivots)
         moving = (self.point.step_length >= _REAL_GROWTH) & ~self.is_short
         leaving = jnp.any(self.leaders & outwards & self.keeps_pace)

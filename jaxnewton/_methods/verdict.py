@@ -48,7 +48,7 @@ def judge(task: Task, point: Point, survey: Survey) -> Verdict:
 
 
 def _suspects(task: Task, point: Point, survey: Survey, relative: Array) -> Array:
-    involved = jnp.abs(relative) >= _INVOLVED
+    involved = _involved(task, survey, jnp.abs(relative))
     # What runs away does so from zero.
     sides = jnp.where(point.x < 0, -1, 1)
     broken = ~jnp.isfinite(point.jac) | survey.broken
@@ -61,6 +61,14 @@ def _suspects(task: Task, point: Point, survey: Survey, relative: Array) -> Arra
     if task.box is not None:
         named |= task.box.invalid
     return jnp.where(named, sides, 0).astype(jnp.int8)
+
+
+def _involved(task: Task, survey: Survey, relative: Array) -> Array:
+    """Those that the direction moves; and where they cancel, those that it takes to do so."""
+    effect = relative * survey.size * jnp.sqrt(jnp.abs(survey.diagonal))
+    moved, matters = relative >= _INVOLVED, effect > _INVOLVED * jnp.max(effect)
+    cancels = (jnp.abs(survey.lowest) <= task.eps**0.25) & jnp.any(matters & (relative > 1 / 2))
+    return moved | (cancels & matters)
 
 
 def _active(task: Task, point: Point, survey: Survey) -> Array | None:
