@@ -41,7 +41,7 @@ def is_minimum(x: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> bool
     return bool(values[0] > -1e-8 and np.all(np.abs(step) <= 1e-4 * (np.abs(x) + 1)))
 
 
-def _import_unconstrained() -> Any:
+def import_family(family: str) -> Any:
     """Skip the two parent `__init__` files, which take minutes to build every other problem."""
     spec = importlib.util.find_spec("sif2jax")
     if spec is None or spec.origin is None:
@@ -52,12 +52,12 @@ def _import_unconstrained() -> Any:
         package.__path__ = [str(path)]
         package.__spec__ = spec
         sys.modules.setdefault(name, package)
-    return importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+    return importlib.import_module(f"sif2jax.cutest._{family}")
 
 
 @functools.cache
 def load() -> dict[str, CutestProblem]:
-    module = _import_unconstrained()
+    module = import_family("unconstrained_minimisation")
     problems = {}
     with Path(__file__).with_name("cutest_best.csv").open() as table:
         for row in csv.DictReader(table):

@@ -1,4 +1,4 @@
-"""A maximum-likelihood fit with standard errors, then 10,000 solves in one call."""
+"""A maximum-likelihood fit with standard errors, then 10,000 bounded curve fits in one call."""
 
 import jax
 import jax.numpy as jnp
@@ -21,17 +21,19 @@ def negative_log_likelihood(p, t, y):
 fit = jn.minimize(negative_log_likelihood, {"a": 10.0, "b": 0.1}, args=(times, counts))
 print(fit, end="\n\n")
 
-# The inverse Hessian estimates the covariance. Its rows follow the sorted keys.
-standard_errors = jnp.sqrt(jnp.diag(fit.hess_inv))
-for name, error in zip(sorted(fit.x), standard_errors, strict=True):
+for name, error in jn.standard_errors(fit).items():
     print(f"{name} = {fit.x[name]:.7g}, standard error {error:.4g}")
 
 
-def rosenbrock(x):
-    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+def fit_decay(y):
+    residuals = lambda p: p["height"] * jnp.exp(-times / p["time"]) - y
+    return jn.least_squares(residuals, {"height": 1.0, "time": 1.0}, bounds=jn.Bounds(lower=0))
 
 
-starts = np.random.default_rng(0).uniform(-2, 2, (10_000, 2))
-batch = jax.vmap(lambda x0: jn.minimize(rosenbrock, x0))(starts)
+curves = np.random.default_rng(0).normal(2 * np.exp(-times / 4), 0.05, (10_000, 13))
+batch = jax.vmap(fit_decay)(curves)
 print(f"\n{batch}\n")
-print(f"Largest error against the minimum at (1, 1): {jnp.abs(batch.x - 1).max():.1e}")
+errors = jn.standard_errors(batch)["time"]
+print(
+    f"The decay times vary by {batch.x['time'].std():.3f}. Their mean error is {errors.mean():.3f}."
+)

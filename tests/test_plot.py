@@ -237,3 +237,17 @@ def test_without_matplotlib_the_error_gives_the_install_command():
     )
     last = run.stderr.splitlines()[-1]
     assert last.startswith("ImportError") and 'pip install ".[plot]"' in last
+
+
+@pytest.mark.slow
+def test_path_draws_the_box_of_a_least_squares_fit():
+    residuals = lambda x: jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+    fit = jn.least_squares(
+        residuals, [-1.2, 1.0], bounds=jn.Bounds(upper=[0.5, None]), history=True
+    )
+    ax = jn.plot.path(residuals, fit)
+    (side,) = (line for line in ax.lines if line.get_label() == "bounds")
+    assert list(side.get_xdata()) == [0.5, 0.5]
+    assert ax.get_xlim()[1] > 0.5
+    assert ax.collections
+    assert len(jn.plot.convergence(fit).lines[0].get_xdata()) == fit.nit + 1

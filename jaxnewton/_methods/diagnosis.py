@@ -114,7 +114,7 @@ def diagnose(
     ask = _Questions(task, face.seen(point), trend, last_step, face, evidence)
     idle = jnp.where(ask.is_idling, trend.idle + 1, jnp.where(ask.is_at_floor, trend.idle, 0))
     runaway = jnp.where(ask.is_recovering, trend.runaway // 2, trend.runaway)
-    runaway = jnp.where(ask.is_recovering & ask.is_steady, 0, runaway)
+    runaway = jnp.where(ask.is_recovering & (ask.is_steady | ask.is_short), 0, runaway)
     runaway = jnp.where(ask.is_escaping, trend.runaway + 1, runaway)
     return Diagnosis(
         trend=update(
@@ -288,7 +288,7 @@ class _Questions:
         slowing = jnp.any(self.leaders) & ~jnp.any(self.leaders & self.keeps_pace)
         # Rounding noise slows some steps too, but does not hold the Hessian steady.
         noisy = self.is_at_floor | self.trend.is_in_tail(self.task, self.point.fun)
-        return self.curves_upwards & slowing & (~noisy | self.is_steady)
+        return slowing & (self.has_collapsed | (self.curves_upwards & (~noisy | self.is_steady)))
 
     def has_run_away(self, escapes: Array) -> Array:
         task = self.task
