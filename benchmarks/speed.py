@@ -36,6 +36,7 @@ from benchmarks.workloads import (
     rosenbrock_starts,
 )
 
+QUICK_SWEEP = (10, 11, 16, 32)
 SWEEP = (1, 2, 3, 4, 6, 8, 10, 11, 12, 16, 20, 24, 25, 32, 48, 64)
 
 
@@ -87,7 +88,7 @@ def _first_call(call: Callable[[], Any]) -> float:
 
 def sweep(quick: bool) -> None:
     header("n", *(f"{name}: {cell}" for name in ("Starts", "Fits") for cell in ("run", "gain")))
-    for n in SWEEP[::3] if quick else SWEEP:
+    for n in QUICK_SWEEP if quick else SWEEP:
         starts = rosenbrock_starts(n, 512)
         if n == 1:  # Rosenbrock needs two parameters.
             starts = starts._replace(fun=lambda x: rosenbrock(jnp.append(x, 1.0)))
