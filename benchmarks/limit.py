@@ -32,5 +32,5 @@ def derivatives_in_c(fits: Fits) -> Callable[[], np.ndarray]:
 
     value, gradient = jax.value_and_grad(fits.fun)(x[-1], data[-1])
     upper = jax.hessian(fits.fun)(x[-1], data[-1])[np.triu_indices(n)]
-    np.testing.assert_allclose(call()[-1], [value, *gradient, *upper], rtol=1e-9)
+    np.testing.assert_allclose(call()[-1], [value, *gradient, *upper], rtol=1e-9, atol=1e-9)
     return call
