@@ -152,7 +152,7 @@ def cores(only: Sequence[str]) -> None:
         return
     header("Work", "One device", "Sharded", "Gain")
     mesh = jax.make_mesh((jax.device_count(),), ("fits",))
-    for fits in _chosen(["spots", "decays"], only):
+    for fits in _chosen(["decays"], only):
         whole = _call(minimize(fits), fits)
         shards = jax.device_put(whole.args, jax.NamedSharding(mesh, jax.P("fits")))
         calls = [whole, functools.partial(whole.func, *shards)]
