@@ -84,12 +84,10 @@ def test_ends_that_are_missing_fixed_or_out_of_reach():
 
     bounds = [(None, None), (None, None), (1, 1), (None, None), (0, None)]
     fit = jn.minimize(fun, np.full(5, 0.1), bounds=bounds)
-    lower, upper = jn.profile_intervals(fun, fit, bounds=bounds)
+    lower, upper = jn.profile_intervals(fun, fit)
     root = np.sqrt(QUANTILE / 2)
     assert_allclose(lower, [-np.inf, -np.inf, 1, -root, 0])
     assert_allclose(upper, [np.log1p(root), np.inf, 1, np.nan, QUANTILE / 2])
-    with pytest.raises(ValueError, match="same bounds"):
-        jn.profile_intervals(fun, fit)
 
 
 @slow

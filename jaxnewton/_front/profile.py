@@ -49,7 +49,7 @@ def profile_intervals(
         fit: Its result, for one fit.
         args: Further arguments of `fun`, as in the fit.
         level: The confidence level, between 0 and 1.
-        bounds: Those of the fit.
+        bounds: By default, those of the fit.
         **options: Other options of `minimize` or `least_squares`, such as `hess="fd"`.
 
     Returns:
@@ -62,10 +62,11 @@ def profile_intervals(
     >>> print(f"{jnp.exp(lower):.3f} to {jnp.exp(upper):.3f}")
     0.746 to 7.779
     """
-    _check(fit, level, bounds)
+    _check(fit, level)
     x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
     open_ends: Any = np.full(layout.n, np.inf, layout.dtype)
-    box = as_box(bounds, x, layout) or Box(-open_ends, open_ends)
+    own = Box(-open_ends, open_ends) if fit._bounds is None else Box(*fit._bounds)
+    box = as_box(bounds, x, layout) or own
     solver = minimize if fit.residuals is None else least_squares
 
     def refit(start: Array, box: Box) -> Result:
@@ -87,16 +88,13 @@ def _run(program: Program, params: tuple[Any, ...], box: Box) -> list[Array]:
     return program(params, *box)
 
 
-def _check(fit: Any, level: Any, bounds: Any) -> None:
+def _check(fit: Any, level: Any) -> None:
     if not isinstance(fit, Result):
         raise TypeError(f"fit must be a jaxnewton.Result, not a {type(fit).__name__}.")
     if np.ndim(fit.status):
         raise ValueError("fit is a batch of fits. Apply jax.vmap to profile_intervals.")
     if not 0 < _checks.real("level", level) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
-    masks = [a for a in jax.tree.leaves(fit.active_mask) if not isinstance(a, jax.core.Tracer)]
-    if bounds is None and any(np.asarray(mask).any() for mask in masks):
-        raise ValueError("fit lies on a bound. Pass the same bounds to profile_intervals.")
 
 
 def _cut_off(fit: Result, layout: Layout, level: float) -> Array:
