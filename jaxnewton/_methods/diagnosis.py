@@ -281,7 +281,10 @@ class _Questions:
         fading = jnp.any(evidence.pivots < _FADING * evidence.previous_pivots)
         moving = (self.point.step_length >= _REAL_GROWTH) & ~self.is_short
         leaving = jnp.any(self.leaders & outwards & self.keeps_pace)
-        return leaving & fading & moving & ~self.has_collapsed
+        # Along the floor of a flat valley, rounding alone sets the steps and the pivots.
+        drifting = self.is_at_floor & (jnp.abs(evidence.lowest) <= self.task.eps**0.5)
+        drifting &= self.trend.runaway == 0
+        return leaving & fading & moving & ~self.has_collapsed & ~drifting
 
     @cached_property
     def is_recovering(self) -> Array:
