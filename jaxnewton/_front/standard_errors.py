@@ -123,7 +123,8 @@ def _errors(
 
     query = variances.Query(rows, held, suspects, flat if may_be_flat else None)
     if fit["hess_inv"] is None:
-        variance = variances.from_sparse(*fit["hess"], query)
+        values, indices = fit["hess"]
+        variance = variances.from_sparse(values, indices, query)
     else:
         variance = variances.from_dense(fit["hess"], fit["hess_inv"], query)
     unknown = ~(fit["success"] | flat) | query.depends_on(held & ~fixed)
