@@ -267,6 +267,14 @@ def test_a_minimum_where_two_pieces_meet():
 
 
 @slow
+def test_a_minimum_beside_a_jump():
+    fun = lambda x: jnp.where(x[0] < 0, 9 + x[0], jnp.exp(x[0]) - x[0] - 1) + (x[1] - 1) ** 2
+    result = jn.minimize(fun, [1.0, 0.0])
+    assert result.success
+    assert_allclose(result.x, [0, 1], atol=1e-7)
+
+
+@slow
 def test_a_stopping_rule_does_not_certify_a_runaway():
     result = jn.minimize(lambda x: jnp.exp(-x), 0.0, stop=jn.Stop(gtol=1e-8))
     assert status(result) is Status.NO_MINIMUM

@@ -119,13 +119,29 @@ def _emit(stretch: list[Node], outputs: list[Node], shape: tuple[int, ...]) -> N
         else lax.broadcast_in_dim(array_of(source, shape), twice, range(len(shape)))
         for dtype, source, _ in slots
     ]
-    results = lax.reduce(
-        operands, [np.zeros((), o.dtype) for o in operands], reducer, (len(shape),)
-    )
+    results = _reduce_last_axis(operands, reducer)
     # The barrier uses every result. StableHLO takes exponential time to prune an unused one.
     for (_, _, result), array in zip(slots, lax.optimization_barrier(results)[1:], strict=True):
         if result is not None:
             result.array = array
+
+
+def _reduce_last_axis(operands: list[Any], reducer: Any) -> list[Any]:
+    """XLA refuses floats of two widths in one reduction, so the narrower travel widened."""
+    own = [operand.dtype for operand in operands]
+    widest = max((d for d in own if d.kind == "f"), key=lambda d: d.itemsize, default=None)
+    carried = [widest if d.kind == "f" else d for d in own]
+
+    def cast(arrays: Sequence[Any], dtypes: Sequence[Any]) -> list[Any]:
+        pairs = zip(arrays, dtypes, strict=True)
+        return [a if a.dtype == d else lax.convert_element_type(a, d) for a, d in pairs]
+
+    def widened(left: Any, right: Any) -> list[Any]:
+        return cast(reducer(cast(left, own), cast(right, own)), carried)
+
+    zeros, axis = [np.zeros((), d) for d in carried], operands[0].ndim - 1
+    combine = reducer if carried == own else widened
+    return cast(lax.reduce(cast(operands, carried), zeros, combine, (axis,)), own)
 
 
 def _results(slots: list[Any], code: list[Any], held: Sequence[Any]) -> list[Any]:

@@ -102,6 +102,8 @@ class Survey(NamedTuple):
     broken: Array
     # The true Hessian, if the method had to form it for this.
     hessian: Array | None = None
+    # Whether `diagonal` and `lowest` come from the matrix itself, and not from a few products.
+    is_factorised: bool = True
 
 
 class Method(abc.ABC):

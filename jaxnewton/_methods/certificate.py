@@ -38,6 +38,13 @@ _LOOSE_STOP = 1e-5
 _SHORTER = 8
 
 
+class _Side(NamedTuple):
+    # How much more than the model's the gradient changes, as a share of that, for each parameter.
+    excess: Array
+    # f jumps upwards, or its domain ends. Then the other side alone can show a minimum.
+    is_wall: Array
+
+
 class _Progress(NamedTuple):
     # Directions that have passed, and attempts on the next one.
     passed: Array
@@ -55,28 +62,24 @@ def is_certified(task: Task, point: Point, survey: Survey, wanted: Array) -> Arr
     flattest *= lax.rsqrt(survey.lowest * jnp.sum(curvature * flattest * flattest))
     ladder = jnp.asarray(task.eps**-_LADDER, point.x.dtype)
 
-    def excess(step: Array, along_axes: Array) -> Array:
-        """How much more than the model's the gradient changes, as a share of that."""
+    def probe(step: Array, along_axes: Array) -> _Side:
         there = clip(task.box, point.x + step)
         moved = there - point.x
         if recipe.hessian is Route.GIVEN or recipe.hessian_step:
             ends = jnp.stack([there, clip(task.box, point.x + moved / _SHORTER)])
-            change, shorter = lax.map(lambda x: only(task.problem.gradient(x) - point.jac), ends)
-            model = _SHORTER * shorter
+            (fun, _), (jac, nearer) = lax.map(task.problem.value_and_gradient, ends)
+            model = _SHORTER * only(nearer - point.jac)
         else:
-            change, model = (
-                only(task.problem.gradient(there) - point.jac),
-                only(survey.times(moved)),
-            )
-        bend = jnp.sum(moved * model)
-        overall = jnp.sum(moved * (change - model)) / bend
-        each = only((change - model) / (curvature * step))
-        cut_off = (
-            False
-            if task.box is None
-            else jnp.all((moved == 0) & (point.x + step != there) | (step == 0))
+            (fun, jac), model = task.problem.value_and_gradient(there), only(survey.times(moved))
+        error, bend = only(jac - point.jac) - model, jnp.sum(moved * model)
+        excess = jnp.where(
+            along_axes, only(error / (curvature * step)), jnp.sum(moved * error) / bend
         )
-        return jnp.where(cut_off, 0, jnp.where(bend > 0, jnp.where(along_axes, each, overall), -1))
+        excess = jnp.where(bend > 0, excess, -1)
+        if task.box is not None:
+            cut_off = jnp.all(task.box.blocks(point.x, step) | (step == 0))
+            excess = jnp.where(cut_off, 0, excess)
+        return _Side(excess, ~(fun - point.fun <= _PIECE_RATIO * jnp.maximum(bend, usual)))
 
     def attempt(progress: _Progress) -> _Progress:
         along_axes, factor = progress.passed == 0, ladder[progress.attempts]
@@ -86,12 +89,15 @@ def is_certified(task: Task, point: Point, survey: Survey, wanted: Array) -> Arr
             shortest = only(ROUNDINGS * recipe.hessian_error * jnp.abs(point.x))
             longer = along_axes & (jnp.abs(step) < shortest)
             step = jnp.where(longer, jnp.copysign(shortest, step), step)
-        ahead, behind = lax.map(lambda s: excess(s, along_axes), jnp.stack([step, -step]))
+        (ahead, behind), walls = lax.map(lambda s: probe(s, along_axes), jnp.stack([step, -step]))
         worse = jnp.maximum(jnp.abs(ahead), jnp.abs(behind))
         smooth = worse <= jnp.where(progress.attempts > 0, _STRICT_TOLERANCE, _TOLERANCE)
         pieced = jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) <= _EXACT
         pieced &= (1 + jnp.minimum(ahead, behind) > 1 / _PIECE_RATIO) & (worse < _PIECE_RATIO)
         agrees = jnp.all(smooth | pieced)
+        if survey.is_factorised:
+            exact = jnp.max(jnp.abs(jnp.stack([behind, ahead])), axis=1) <= _EXACT
+            agrees |= jnp.any(walls & exact)
         # An error far below the least curvature cannot matter along the flattest direction either.
         ample = jnp.all(worse <= _STRICT_TOLERANCE * survey.lowest)
         return update(

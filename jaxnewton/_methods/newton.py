@@ -81,7 +81,9 @@ class Newton(HalvingMethod):
         diagnosis = examine(task, state, face, solved.evidence)
         direction, probing = way_on(task, point, face, diagnosis, solved)
         trusted = diagnosis.steady | (point.nit == 0)
-        radius = jnp.where(shift > 0, memory.radius, jnp.where(trusted, jnp.inf, 1))
+        radius = jnp.where(
+            shift > 0, memory.radius, jnp.where(trusted, jnp.inf, jnp.ones_like(shift))
+        )
         size = jnp.maximum(face.scale.size, diagnosis.span)
         length = jnp.minimum(1, radius / reach(size, direction))
         planned = with_plan(state, face, diagnosis, direction, shift, length, probing)

@@ -186,6 +186,7 @@ class NewtonCG(HalvingMethod):
             size=face.scale.size,
             free=face.free,
             broken=~jnp.isfinite(image) & all_finite(gradient),
+            is_factorised=False,
         )
 
 
