@@ -20,17 +20,33 @@ from jaxnewton._methods.newton import Memory, Newton
 from jaxnewton._problem.layout import Layout, as_arrays
 from jaxnewton._problem.objective import Params, trace_objective
 from jaxnewton._problem.problem import Recipe
+from jaxnewton._status import RUNNING
 from jaxnewton._tracing.types import select, update
 
 __all__ = ["newton", "scale_by_newton"]
 
 
-class _DirectionState(NamedTuple):
+class _Carried(NamedTuple):
+    """What one iteration leaves for the next."""
+
     memory: Memory
+    unit: Array
+    first_fun: Array
+    nit: Array
+    step_length: Array
+
+    @classmethod
+    def after(cls, planned: State, step_length: Array) -> "_Carried":
+        trend, nit = planned.trend, jnp.minimum(planned.point.nit + 1, 1)
+        return cls(planned.memory, trend.unit, trend.first_fun, nit, step_length)
+
+
+class _DirectionState(NamedTuple):
+    memory: _Carried
 
 
 class _NewtonState(NamedTuple):
-    memory: Memory
+    memory: _Carried
     # At the updated parameters, under the names that `optax.value_and_grad_from_state` looks for.
     value: Array
     grad: Any
@@ -116,12 +132,13 @@ def newton(max_half: int = 60) -> optax.GradientTransformationExtraArgs:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _direction(
-    method: Newton, recipe: Recipe, values: Params, memory: Memory, params: Any, updates: Any
+    method: Newton, recipe: Recipe, values: Params, memory: _Carried, params: Any, updates: Any
 ) -> tuple[Any, _DirectionState]:
     layout = recipe.objective.layout
     x = layout.flatten(params)
     planned = _plan(method, _task(recipe, values, x), memory, x, layout.flatten(updates))
-    return layout.unflatten(-planned.search.direction), _DirectionState(planned.memory)
+    carried = _Carried.after(planned, jnp.ones_like(planned.search.length))
+    return layout.unflatten(-planned.search.direction), _DirectionState(carried)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -129,7 +146,7 @@ def _step(
     method: Newton,
     recipe: Recipe,
     values: Params,
-    memory: Memory,
+    memory: _Carried,
     params: Any,
     updates: Any,
     value: Any,
@@ -141,14 +158,16 @@ def _step(
     value = task.problem.value(x) if value is None else value
     planned = _plan(method, task, memory, x, layout.flatten(updates), value)
     jac = layout.flatten(updates if grad is None else grad)
-    change, end = _halve(method, task, update(planned, point=planned.point._replace(jac=jac)))
-    new_state = _NewtonState(planned.memory, end.fun, layout.unflatten(end.jac))
-    return layout.unflatten(change), new_state
+    length, end = _halve(method, task, update(planned, point=planned.point._replace(jac=jac)))
+    new_state = _NewtonState(_Carried.after(planned, length), end.fun, layout.unflatten(end.jac))
+    return layout.unflatten(jnp.where(length == 0, 0, length * planned.search.direction)), new_state
 
 
-def _first_memory(method: Newton, params: Any) -> Memory:
+def _first_memory(method: Newton, params: Any) -> _Carried:
     arrays, layout = _as_arrays(params)
-    return method.first_memory(layout.flatten(arrays))
+    x = layout.flatten(arrays)
+    zero = jnp.zeros((), x.dtype)
+    return _Carried(method.first_memory(x), jnp.abs(x), zero, jnp.int32(0), zero)
 
 
 def _as_arrays(params: Any) -> tuple[Any, Layout]:
@@ -188,20 +207,29 @@ def _keywords_for(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[s
     return {name: value for name, value in extra.items() if name in accepted}
 
 
-def _plan(method: Newton, task: Task, memory: Memory, x: Array, jac: Array, fun: Any = 0) -> State:
+def _plan(
+    method: Newton, task: Task, memory: _Carried, x: Array, jac: Array, fun: Any = 0
+) -> State:
     """The state with its next step planned; with no step if the derivatives are not finite."""
     state = method.init(task, x)
     hess = task.problem.hessian(x, task.problem.gradient(x))
-    point, search = update(state.point, fun=fun, jac=jac), update(state.search, ready=False)
-    state = state._replace(point=point, hess=hess, search=search, memory=memory)
+    state = State(
+        point=update(state.point, fun=fun, jac=jac, nit=memory.nit, step_length=memory.step_length),
+        hess=hess,
+        search=update(state.search, ready=False),
+        trend=update(state.trend, unit=memory.unit, first_fun=memory.first_fun),
+        memory=memory.memory,
+    )
     finite = all_finite(jac, hess)
-    return lax.while_loop(
+    planned = lax.while_loop(
         lambda s: finite & s.point.running & ~s.search.ready, lambda s: method.plan(task, s), state
     )
+    # When to stop is the caller's decision.
+    return planned._replace(point=update(planned.point, status=RUNNING))
 
 
 def _halve(method: Newton, task: Task, planned: State) -> tuple[Array, Trial]:
-    """The accepted step, and the point that it leads to."""
+    """The accepted length, or zero, and the point that it leads to."""
     point, search = planned.point, planned.search
 
     def attempt(carry: tuple[State, Trial, Array]) -> tuple[State, Trial, Array]:
@@ -219,4 +247,4 @@ def _halve(method: Newton, task: Task, planned: State) -> tuple[Array, Trial]:
     state, end, accepted = lax.while_loop(
         lambda c: c[0].point.running & search.ready & ~c[2], attempt, start
     )
-    return jnp.where(accepted, state.search.length * search.direction, 0), end
+    return jnp.where(accepted, state.search.length, 0), end

@@ -148,10 +148,11 @@ def path(fun: Callable[..., Any], result: Result, args: Any = (), ax: Axes | Non
     reached = points[1:]
     shifts, lengths = np.asarray(history.shift)[1:rows], np.abs(history.step_length)[1:rows]
     short = lengths < 1
-    halved = np.all(np.frexp(lengths[short])[0] == 0.5)
+    halved = short & (np.frexp(lengths)[0] == 0.5)
     _mark(ax, points[:1], "start", "o", 9, "white")
     _mark(ax, reached[shifts > 0], "shifted step", "s", 10, _ORANGE)
-    _mark(ax, reached[short], "halved step" if halved else "shortened step", "^", 7, _BLUE)
+    _mark(ax, reached[halved], "halved step", "^", 7, _BLUE)
+    _mark(ax, reached[short & ~halved], "shortened step", "v", 7, _BLUE)
     if result.success:
         _mark(ax, points[-1:], "minimum", "*", 15, "white")
     else:

@@ -120,7 +120,9 @@ def test_path_marks_the_shifted_and_the_halved_steps():
     np.testing.assert_array_equal(drawn["start"], [[-1.2, 2.0]])
     np.testing.assert_array_equal(drawn["minimum"], [res.x])
     np.testing.assert_array_equal(drawn["shifted step"], x[1:][shift[1:] > 0])
-    np.testing.assert_array_equal(drawn["halved step"], x[1:][length[1:] < 1])
+    halved = np.isin(length, 0.5 ** np.arange(1, 60))
+    np.testing.assert_array_equal(drawn["halved step"], x[halved])
+    np.testing.assert_array_equal(drawn["shortened step"], x[1:][((length < 1) & ~halved)[1:]])
 
 
 def test_a_short_step_that_is_no_halving_is_not_called_one():
