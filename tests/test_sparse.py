@@ -58,7 +58,7 @@ def test_each_method_finds_the_mode_and_its_hessian(method):
 def test_every_form_of_sparsity_reuses_one_analysis(monkeypatch):
     first = jn.minimize(smooth_rate, np.ones(N), sparsity="auto")
     analyses = colour.cache_info().misses, factoriser_for.cache_info().misses
-    monkeypatch.delattr(detect, "follow_gradient")
+    monkeypatch.setattr(detect, "follow_gradient", lambda *_: pytest.fail("Detected again."))
     for sparsity in ("auto", CHAIN, scipy.sparse.csr_array(ROUGHNESS), BCOO.fromdense(ROUGHNESS)):
         assert_array_equal(jn.minimize(smooth_rate, np.ones(N), sparsity=sparsity).x, first.x)
     assert (colour.cache_info().misses, factoriser_for.cache_info().misses) == analyses
