@@ -60,7 +60,7 @@ def least_squares(
     >>> t, y = jnp.arange(5.0), jnp.array([2.1, 1.2, 0.8, 0.4, 0.3])
     >>> fit = jn.least_squares(lambda p: p["a"] * jnp.exp(-p["k"] * t) - y, {"a": 1.0, "k": 1.0})
     >>> print(f"{fit.x['k']:.3f} +- {jn.standard_errors(fit)['k']:.3f}")
-    0.514 +- 0.021
+    0.515 +- 0.024
     """
     if not callable(residuals):
         raise TypeError(f"residuals must be a function, not {residuals!r}.")

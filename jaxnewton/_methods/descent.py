@@ -127,6 +127,8 @@ class DescentMethod(Method):
         assert matrix is not None
         missed = task.problem.misses_entries(point.x, point.jac, matrix)
         if missed is not False:
+            # At the end of a runaway the products that check the pattern are noise.
+            missed &= point.status != int(Status.NO_MINIMUM)
             status = first_that_holds((missed, Status.WRONG_SPARSITY), otherwise=point.status)
             point = update(point, status=status)
         diagonal = task.curvature.diagonal(matrix)

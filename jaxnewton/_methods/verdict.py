@@ -14,7 +14,12 @@ from jaxnewton._tracing.types import update
 # A parameter is named if it changes by this share of the one that changes most.
 _INVOLVED = 1e-2
 # Rounding noise on a plateau can cause these. They stand unless the walk finds one.
-_AMBIGUOUS = (Status.LINE_SEARCH_FAILED, Status.INDEFINITE, Status.SINGULAR_STEP)
+_AMBIGUOUS = (
+    Status.LINE_SEARCH_FAILED,
+    Status.INDEFINITE,
+    Status.SINGULAR_STEP,
+    Status.WRONG_SPARSITY,
+)
 
 
 class Verdict(NamedTuple):
