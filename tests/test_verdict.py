@@ -222,7 +222,8 @@ def test_units_do_not_change_the_share_solved(dtype, options):
         scales = [far ** (power * axis) for axis in np.eye(4) for power in (-1, -0.5, 0.5, 1)]
         usual, *others = (float(share(np.asarray(s, dtype))) for s in [np.ones(4), *scales])
     assert usual > 0.8
-    assert_allclose(others, usual, atol=0.03)
+    # A method without the Hessian can only guess at the units.
+    assert_allclose(others, usual, atol=0.2 if "method" in options else 0.03)
 
 
 @slow

@@ -31,6 +31,8 @@ _IDLE_SHIFT_FACTOR = 256
 # A leap on weak evidence tends to land on a plateau. So a step from a Hessian that is changing is
 # first tried at no more than one size, and a shifted step at this share, doubled while it binds.
 _FIRST_RADIUS = 0.125
+# Caution ends once x has grown this much, or a divergence would take hundreds of steps to show.
+_FAR = 1e4
 
 
 class Memory(NamedTuple):
@@ -85,7 +87,8 @@ class Newton(HalvingMethod):
             shift > 0, memory.radius, jnp.where(trusted, jnp.inf, jnp.ones_like(shift))
         )
         size = jnp.maximum(face.scale.size, diagnosis.span)
-        length = jnp.minimum(1, radius / reach(size, direction))
+        is_far = jnp.max(jnp.abs(point.x)) > _FAR * (state.trend.first_norm + 1)
+        length = jnp.where(is_far, 1, jnp.minimum(1, radius / reach(size, direction)))
         planned = with_plan(state, face, diagnosis, direction, shift, length, probing)
 
         shrunk = jnp.where(
