@@ -30,6 +30,7 @@ def assert_members_match(solve, *batched):
     return results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 5, 14, 42])
 def test_starts(driver, n):
     starts = np.random.default_rng(n).uniform(-2, 2, (90, n))
@@ -37,6 +38,7 @@ def test_starts(driver, n):
     assert np.all(results.success)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL_METHODS, ids=name)
 def test_data_with_one_bad_member(driver, method):
     features, labels = logistic_data(60, 3, (20,))
@@ -51,6 +53,7 @@ def shifted(x0, centre):
     return jn.minimize(lambda x: jnp.sum(jnp.cosh(x - centre)), x0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0, 1, 7, 65])
 def test_any_size(driver, size):
     centres = np.linspace(0, 1, size)
@@ -60,6 +63,7 @@ def test_any_size(driver, size):
     assert f"{size} of {size}" in repr(results)
 
 
+@pytest.mark.slow
 def test_nested_with_any_axes(driver):
     rng = np.random.default_rng(0)
     starts, centres = rng.normal(size=(2, 4, 5)), rng.normal(size=(3, 2, 5))
@@ -70,6 +74,7 @@ def test_nested_with_any_axes(driver):
     )
 
 
+@pytest.mark.slow
 def test_history_and_callback(driver):
     seen = []
     solve = lambda x0: jn.minimize(rosenbrock, x0, history=True, maxiter=60, callback=seen.append)
@@ -87,6 +92,7 @@ def test_repr_counts_statuses():
     assert results.message.splitlines()[1].startswith("2 NONFINITE_START")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL_METHODS, ids=name)
 @pytest.mark.parametrize("n", [2, 42])
 def test_lowers_for_cuda_without_callbacks(method, n):

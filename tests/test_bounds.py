@@ -143,6 +143,7 @@ def test_a_sparse_obstacle_problem():
     assert_allclose(gradient[~held], 0, atol=1e-10)
 
 
+@slow
 @pytest.mark.parametrize("method", METHODS)
 def test_derivatives_in_args_and_bounds(method):
     def solution(a, top):

@@ -20,12 +20,14 @@ def solve(centre, **options):
     return jn.minimize(bowl, 0.0, centre, **options)
 
 
+@pytest.mark.slow
 def test_without_jit():
     with jax.disable_jit():
         assert_allclose(solve(0.1).x, 0.1)
         assert_allclose(jax.vmap(solve)(np.array([0.1, 0.2])).x, [0.1, 0.2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_debug_nans_accepts_a_history(wrap):
     with jax.debug_nans():
@@ -34,6 +36,7 @@ def test_debug_nans_accepts_a_history(wrap):
     assert_array_equal(res.history.x[res.nit :], res.x)
 
 
+@pytest.mark.slow
 def test_debug_nans_finds_the_objectives_own():
     with jax.debug_nans():
         # The first trial from 10 is negative, and is rejected.
@@ -54,6 +57,7 @@ def checked(centre):
     return jn.minimize(fun, 0.0).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.vmap], ids=["alone", "batched"])
 def test_checkify_reports_the_objectives_checks(wrap):
     run = checkify.checkify(wrap(checked))

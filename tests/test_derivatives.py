@@ -56,12 +56,14 @@ COMPOSITIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("composition", COMPOSITIONS)
 def test_compositions(composition):
     transform = COMPOSITIONS[composition]
     assert_allclose(transform(solved)(1.5), transform(closed_form)(1.5), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL_METHODS, ids=name)
 def test_every_method_to_second_order(method):
     def closing_over(penalty):
@@ -71,6 +73,7 @@ def test_every_method_to_second_order(method):
     assert_allclose(both(closing_over), both(closed_form), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 42])
 def test_every_field_against_finite_differences(n):
     data = logistic_data(200, n)
@@ -97,6 +100,7 @@ def test_the_start_has_no_derivative():
     assert_array_equal(jax.grad(lambda x0: jn.minimize(ridge, x0, (1.0,)).x[0])(jnp.ones(2)), 0)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_an_objective():
     inner = lambda a: jn.minimize(lambda x: jnp.exp(x) - a * x, 0.0).x
     outer = lambda target: jn.minimize(lambda a: (inner(a) - target) ** 2, 1.0).x
@@ -118,11 +122,13 @@ def test_a_failed_member_can_be_masked():
     assert_allclose(found, jax.value_and_grad(jax.grad(exact))(1.3), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_has_derivative_zero():
     unfinished = lambda a: jn.minimize(lambda x: jnp.cosh(x - a), 0.0, maxiter=1).x
     assert jax.grad(unfinished)(3.0) == jax.jacfwd(unfinished)(3.0) == 0
 
 
+@pytest.mark.slow
 def test_adam_trains_through_a_vmapped_solve_of_a_module():
     rng = np.random.default_rng(0)
     prior = np.array([2.0, -1.0])

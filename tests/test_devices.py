@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from two_processes import DATA, STARTS, fit, solve
 
@@ -15,6 +16,7 @@ TESTS = Path(__file__).parent
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(TESTS.parent), "JAX_PLATFORMS": "cpu"}
 
 
+@pytest.mark.slow
 def test_four_devices():
     command = [sys.executable, "-m", "pytest", "-q", TESTS / "several_devices.py"]
     environment = {**ENVIRONMENT, "JAX_NUM_CPU_DEVICES": "4"}
@@ -22,6 +24,7 @@ def test_four_devices():
     assert run.returncode == 0, run.stdout + run.stderr
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -25,6 +25,7 @@ PUBLIC = {
 page_name = lambda page: page.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=page_name)
 def test_examples_run_and_their_assertions_hold(page):
     code = "\n".join(BLOCK.findall(page.read_text()))
@@ -32,6 +33,7 @@ def test_examples_run_and_their_assertions_hold(page):
     exec(compile(code, page.name, "exec"), {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring_example(name):
     names = {"jn": jn, "jax": jax, "jnp": jnp, "np": np}

@@ -35,6 +35,7 @@ def test_leaves_saddles_maxima_and_inflections(fun, x0, lowest):
         assert_allclose(result.fun, lowest, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x0", "expected"),
     [
@@ -62,6 +63,7 @@ def test_an_offset_costs_neither_accuracy_nor_halvings():
         assert result.nfev - result.nit <= plain.nfev - plain.nit
 
 
+@pytest.mark.slow
 def test_a_sum_over_many_rows_needs_no_halving():
     data = logistic_data(50_000, 3)
     expected = sm.Logit(data[1], data[0]).fit(disp=0, tol=1e-14).params
@@ -71,6 +73,7 @@ def test_a_sum_over_many_rows_needs_no_halving():
         assert_allclose(result.x, expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factor", "units"), [(1e-12, [1, 1]), (1e12, [1, 1]), (1, [1e-6, 1e6]), (1e-12, [1e6, 1e-6])]
 )
@@ -82,6 +85,7 @@ def test_scaling_does_not_move_the_minimiser(factor, units):
         assert_allclose(result.x, units, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_raw_regression_columns():
     data = sm.datasets.longley.load_pandas()
     features, y = np.asarray(sm.add_constant(data.exog)), np.asarray(data.endog)
@@ -102,6 +106,7 @@ def partly_separable(w):
     return logistic(w, np.column_stack([features, rare]), labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x0"),
     [
@@ -136,6 +141,7 @@ def collinear_columns(w):
     return jnp.sum((np.column_stack([features, features @ [0.3, 1.7]]) @ w - y) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x0"),
     [
@@ -157,6 +163,7 @@ def test_singular_minima(fun, x0):
         assert np.isnan(result.hess_inv).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun", [jnp.log, lambda x: jnp.sqrt(x + 1), lambda x: (x + 1) ** 1.5, lambda x: 1 / (x + 1)]
 )

@@ -50,6 +50,7 @@ def test_it_is_exact_for_a_linear_mixed_model(sparsity):
     assert_allclose(gradient, jax.jit(jax.grad(exact_marginal))(theta), rtol=1e-9)
 
 
+@pytest.mark.slow
 @dense_and_sparse
 @pytest.mark.filterwarnings("ignore:The objective has no second derivative")
 def test_the_fit_agrees_with_statsmodels(sparsity):
@@ -69,6 +70,7 @@ def crossed_joint(u, theta):
     return jnp.sum(jnp.exp(eta) - COUNTS * eta) - prior
 
 
+@pytest.mark.slow
 def test_dense_and_sparse_agree_on_crossed_poisson_effects():
     u0, theta = {"group": np.zeros(GROUPS), "rater": np.zeros(RATERS)}, np.array([0.8, -0.5, -1.0])
 
@@ -96,6 +98,7 @@ def stirling(shape):
     return (shape - 0.5) * np.log(shape) - shape + np.log(2 * np.pi) / 2
 
 
+@pytest.mark.slow
 @dense_and_sparse
 def test_a_batch_gives_stirlings_formula_or_nan_with_a_reason(sparsity):
     def marginal(shape):  # Closed over, not passed in args.
@@ -111,6 +114,7 @@ def test_a_batch_gives_stirlings_formula_or_nan_with_a_reason(sparsity):
     assert_allclose(slopes[good], -3 * (np.log(shapes[good]) - 0.5 / shapes[good]))
 
 
+@pytest.mark.slow
 def test_an_outer_solve_backs_off_from_a_failed_inner_one():
     def objective(shape):
         return -jn.laplace(log_gamma_joint, np.zeros(1), shape, sparsity="auto")[0]

@@ -40,6 +40,7 @@ def by_scipy(y=Y, **options):
     return x, np.diag(cov) ** 0.5
 
 
+@slow
 def test_agrees_with_curve_fit():
     for sigma in (np.ones(20), SIGMA):
         fit = jn.least_squares(residuals, START, (Y, sigma))

@@ -63,6 +63,7 @@ def test_fixed_step_keeps_the_last_good_point(fun, x0, expected):
     assert_allclose(result.x, x0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SAFEGUARDED, ids=name)
 def test_gamma_fit_on_a_pytree(method):
     data = np.random.default_rng(0).gamma(2.5, 3.0, 500)
@@ -73,6 +74,7 @@ def test_gamma_fit_on_a_pytree(method):
     assert_allclose([result.x["shape"], result.x["scale"]], [shape, scale], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SAFEGUARDED, ids=name)
 def test_offsets_scales_and_float32(method):
     fun = lambda x, factor, offset: factor * rosenbrock(x) + offset
@@ -86,6 +88,7 @@ def test_offsets_scales_and_float32(method):
     assert_allclose(result.x, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL_METHODS, ids=name)
 def test_no_method_calls_a_non_minimum_a_success(method):
     def fun(x, weights):
@@ -104,6 +107,7 @@ def test_no_method_calls_a_non_minimum_a_success(method):
         assert not result.success, (weights, x0)
 
 
+@pytest.mark.slow
 def test_newton_cg_leaves_a_saddle_that_the_gradient_cannot_see():
     result = jn.minimize(saddle, [1.0, 0.0], method=jn.NewtonCG())
     assert result.success
@@ -111,6 +115,7 @@ def test_newton_cg_leaves_a_saddle_that_the_gradient_cannot_see():
     assert result.hess is result.hess_inv is None
 
 
+@pytest.mark.slow
 def test_smart_search_follows_its_schedule():
     method = jn.SmartSearch(ustep=0.1, power=0.5, u0=0.01)
     result = jn.minimize(lambda x: x**2, 1.0, method=method, history=True)

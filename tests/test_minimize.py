@@ -23,6 +23,7 @@ def bowl(x, centre=1.0):
     return sum(jnp.sum(jnp.cosh(leaf - centre)) for leaf in jax.tree.leaves(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 3, 8, 16, 40])
 def test_a_quadratic_takes_one_iteration(n):
     rng = np.random.default_rng(n)
@@ -50,6 +51,7 @@ def test_poisson_fit_matches_glm():
     assert_allclose(result.x, GLM_FIT, rtol=2e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x0", "expected"),
     [
@@ -99,6 +101,7 @@ class Model:
         return bowl(x, self.centre)
 
 
+@pytest.mark.slow
 def test_any_callable_and_no_stale_state():
     model = Model(2.0)
     for fun in (model, model.__call__, functools.partial(bowl, centre=2.0)):
@@ -125,6 +128,7 @@ def test_aux():
     assert (result.aux["name"], result.aux["n"]) == ("fit", 3)
 
 
+@pytest.mark.slow
 def test_given_derivatives_are_used():
     result = jn.minimize(lambda x: x**2, 1.0, jac=lambda x: 3 * x, hess=lambda x: 7.0, maxiter=0)
     assert (result.jac, result.hess) == (3, 7)
@@ -135,6 +139,7 @@ def test_given_derivatives_are_used():
     assert_allclose(result.hess, scipy.optimize.rosen_hess(np.ones(3)), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("units", "dtype", "rtol"),
     [([1, 1], float, 1e-6), ([1e-6, 1e6], float, 1e-6), ([1, 1], np.float32, 5e-3)],
@@ -179,6 +184,7 @@ def test_falls_back_to_differences_with_one_warning():
     assert_allclose(result.x, 1, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_black_box_from_values_alone():
     assert_allclose(jn.minimize(black_box, START, jac="fd").x, 1, atol=1e-6)
     results = jax.vmap(lambda x0: jn.minimize(black_box, x0, ("sequential",), jac="fd"))(
@@ -194,6 +200,7 @@ def root_by_iteration(a):
     )
 
 
+@pytest.mark.slow
 def test_an_objective_with_a_while_loop():
     solve = lambda target: jn.minimize(lambda x: (root_by_iteration(x) - target) ** 2, 2.0).x
     assert_allclose(jax.value_and_grad(solve)(3.0), (9, 6), rtol=1e-7)
@@ -212,6 +219,7 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listener)
 
 
+@pytest.mark.slow
 def test_a_second_call_does_not_compile():
     def solve(value, count):
         data = np.full(3, value)
@@ -234,6 +242,7 @@ def test_unused_outputs_cost_nothing():
     assert factorisations("x") < factorisations("hess_inv")
 
 
+@pytest.mark.slow
 def test_import_has_no_side_effects():
     script = """
 import sys, jax
@@ -247,6 +256,7 @@ assert jax.device_count() == 3
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
 
 
+@pytest.mark.slow
 def test_a_tiny_solve_compiles_in_any_surroundings():
     root = lambda a, unused=0.0: jn.minimize(lambda x, a, _: x**3 / 3 - a * x, 1.0, (a, unused)).x
     assert_allclose(jax.jit(lambda: root(4.0))(), 2)
@@ -256,6 +266,7 @@ def test_a_tiny_solve_compiles_in_any_surroundings():
     assert_allclose(jax.jit(lambda a: jax.lax.cond(a > 0, root, jnp.abs, a))(4.0), 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "predict",
     [

@@ -16,6 +16,7 @@ STARTS = np.random.default_rng(0).uniform(-5, 5, (203, 2))
 MINIMA = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_himmelblau_has_exactly_four_minima(dtype):
     best, results = jax.jit(lambda starts: jn.multistart(himmelblau, starts))(STARTS.astype(dtype))
@@ -27,6 +28,7 @@ def test_himmelblau_has_exactly_four_minima(dtype):
     assert_allclose(minima.x[minima.labels], results.x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_best_prefers_a_success_to_a_lower_failure():
     fun = lambda p, k: p["x"] ** 3 - k * p["x"]
     starts = [{"x": np.nan}, {"x": -5.0}, {"x": 2.0}]
@@ -45,6 +47,7 @@ def test_small_parameters_are_told_apart():
     assert sorted(jn.distinct_minima(results).counts) == [1, 2]
 
 
+@pytest.mark.slow
 def test_progress(capsys):
     _, results = jn.multistart(himmelblau, STARTS, progress=True)
     assert "203/203" in capsys.readouterr().err

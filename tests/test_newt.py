@@ -26,6 +26,7 @@ def hb(theta, k):
     return jnp.array([[2 - 4 * k * (y - 3 * x**2), -4 * k * x], [-4 * k * x, 2 * k]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivatives", [(gb, hb), (gb, None), (None, None)])
 def test_rosenbrock(derivatives):
     for result in (jn.newt([3, 5], rb, *derivatives, k=3), jn.newt([3, 5], rb, *derivatives, 3)):
@@ -46,6 +47,7 @@ def test_one_parameter():
     assert_allclose([result.theta, result.Hi[0, 0]], [2, 0.5], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_float32_defaults():
     theta = np.array([3, 5], np.float32)
     result = jn.newt(theta, rb, gb, k=3)
@@ -62,6 +64,7 @@ def test_hfd_uses_the_given_step():
     assert_allclose(result.Hi, [[1 / 12.03]])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("call", "raised", "words", "status"),

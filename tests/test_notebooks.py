@@ -46,6 +46,7 @@ def figures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
+@pytest.mark.slow
 @each_notebook
 def test_notebook_runs_and_its_own_checks_hold(file, tmp_path):
     saved = nbformat.read(file, as_version=4)
@@ -68,6 +69,7 @@ def test_saved_notebook_is_a_small_clean_run_from_top_to_bottom(file):
         assert not re.search(r"/\w+/\w+|\d\d:\d\d:\d\d|0x[0-9a-f]{6}", text)
 
 
+@pytest.mark.slow
 def test_quickstart_agrees_with_statsmodels_and_needs_no_extra(tmp_path):
     code = (
         "import runpy, sys\n"

@@ -29,6 +29,7 @@ def descend(solver, fun, x0, steps, **extra):
     return jax.lax.scan(step, (x0, solver.init(x0)), length=steps)[1]
 
 
+@pytest.mark.slow
 def test_newton_takes_the_steps_of_minimize():
     x0 = jnp.array([0.0, 1.0])
     result = jn.minimize(rosenbrock, x0, history=True)

@@ -91,6 +91,7 @@ def test_a_gradient_of_exactly_zero_stays_in_view():
     assert 0 < ax.get_ylim()[0] < height < ax.lines[0].get_ydata()[0]
 
 
+@pytest.mark.slow
 def test_convergence_of_a_batch_is_its_median_in_a_band():
     res, starts = batch()
     inside = starts[:, 1] < 1.5
@@ -232,6 +233,7 @@ def test_a_wrong_call_names_the_argument_and_opens_no_figure(call, kind, words):
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_without_matplotlib_the_error_gives_the_install_command():
     code = "import sys; sys.modules['matplotlib'] = None; import jaxnewton; jaxnewton.plot"
     run = subprocess.run(

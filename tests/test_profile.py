@@ -37,6 +37,7 @@ def as_rows(ends):
     return np.array([jax.tree.leaves(end) for end in ends])
 
 
+@slow
 def test_a_normal_sample():
     fit = jn.minimize(normal, {"mean": 0.0, "sd": 1.0}, Y)
     assert_allclose(as_rows(jn.profile_intervals(normal, fit, Y)), normal_ends(Y, QUANTILE))

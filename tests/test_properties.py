@@ -36,6 +36,7 @@ def problems():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SAFEGUARDED, ids=name)
 def test_f_never_rises_and_success_means_a_minimum(method):
     x0, args = problems()
@@ -54,6 +55,7 @@ def test_f_never_rises_and_success_means_a_minimum(method):
         )
 
 
+@pytest.mark.slow
 def test_batch_equals_single():
     x0, args = problems()
     solve = jax.jit(lambda x0, *args: jn.minimize(rugged, x0, args))
@@ -70,6 +72,7 @@ def cutest():
     return cutest_problems.load()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [

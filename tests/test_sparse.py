@@ -44,6 +44,7 @@ def smooth_rate_mode(counts=COUNTS):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jn.Newton(), jn.SmartSearch(), jn.FixedStep()], ids=repr)
 def test_each_method_finds_the_mode_and_its_hessian(method):
     res = jn.minimize(smooth_rate, np.ones(N), method=method, sparsity="auto")
@@ -64,6 +65,7 @@ def test_every_form_of_sparsity_reuses_one_analysis(monkeypatch):
     assert (colour.cache_info().misses, factoriser_for.cache_info().misses) == analyses
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jn.Newton(), jn.SmartSearch()], ids=repr)
 def test_an_indefinite_hessian_is_shifted(method):
     x0 = np.linspace(0.2, 0.6, N)
@@ -73,6 +75,7 @@ def test_an_indefinite_hessian_is_shifted(method):
     assert_allclose(res.x, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_plain_newton_goes_to_a_saddle_and_says_so():
     def saddle(x):
         return jnp.sum(x[::2] * x[1::2] - x[::2])
@@ -82,6 +85,7 @@ def test_plain_newton_goes_to_a_saddle_and_says_so():
     assert_allclose(res.x, np.tile([0, 1], N // 2), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_pattern_that_misses_an_entry_is_reported():
     pattern = CHAIN.copy()
     pattern[10, 11] = False
@@ -98,6 +102,7 @@ def bcoo_hessian(u):
     return BCOO((data, jnp.concatenate([diagonal, entries])), shape=(N, N))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparsity", ["auto", CHAIN, None], ids=["auto", "pattern", "dense"])
 def test_hess_may_return_a_bcoo(sparsity):
     res = jn.minimize(smooth_rate, np.ones(N), hess=bcoo_hessian, sparsity=sparsity)
@@ -105,11 +110,13 @@ def test_hess_may_return_a_bcoo(sparsity):
     assert_allclose(res.hess @ np.eye(N), smooth_rate_hessian(smooth_rate_mode()), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_given_hessian_outside_the_pattern_is_reported():
     res = jn.minimize(smooth_rate, np.ones(N), hess=bcoo_hessian, sparsity=np.eye(N, dtype=bool))
     assert res.status == jn.Status.WRONG_SPARSITY
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("differenced", "rtol"), [("hess", 1e-5), ("jac", 1e-2)])
 def test_differenced_products_raise_no_false_alarm(differenced, rtol):
     res = jn.minimize(smooth_rate, np.ones(N), sparsity=CHAIN, **{differenced: "fd"})
@@ -125,6 +132,7 @@ def test_float32():
     assert_allclose(res.x, smooth_rate_mode(), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_with_one_bad_member():
     counts = np.stack([COUNTS, COUNTS * np.nan, COUNTS[::-1] + 1])
     solve = jax.vmap(lambda c: jn.minimize(smooth_rate, np.ones(N), (c,), sparsity="auto"))
@@ -136,6 +144,7 @@ def test_a_batch_with_one_bad_member():
         assert_allclose(res.hess.todense()[member], smooth_rate_hessian(mode), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_solution():
     def total(counts):
         return jn.minimize(smooth_rate, np.ones(N), (counts,), sparsity="auto").x.sum()
@@ -179,6 +188,7 @@ def test_wrong_calls():
         jax.jit(traced_indices)(np.arange(3))
 
 
+@pytest.mark.slow
 def test_without_the_extra_only_the_sparse_path_fails():
     program = """
 import sys

@@ -39,6 +39,7 @@ def poisson(predictor):
     return joint
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("predictor", "seeds"),
     [(plain, [1]), pytest.param(transformed, [1, 2], marks=pytest.mark.slow)],

@@ -20,6 +20,7 @@ def halving(stop, fun=lambda x: x**2, **options):
     return jn.minimize(fun, 1.0, method=jn.FixedStep(0.5), stop=stop, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stop", "expected", "nit", "success"),
     [
@@ -48,6 +49,7 @@ def test_a_rule_met_on_a_saddle_is_no_success():
     assert (status(result), result.success) == (Status.INDEFINITE, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL_METHODS, ids=name)
 def test_rules_on_a_solve_that_lands_exactly(method):
     result = jn.minimize(lambda x: (x - 3) ** 2, 0.0, method=method, stop=jn.Stop(xtol=1e-9))
@@ -67,6 +69,7 @@ def test_when_may_close_over_a_batched_value():
     assert_array_equal(results.nit, np.arange(1, 9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL_METHODS, ids=name)
 def test_history(method):
     fun = lambda p: rosenbrock(p["x"])

@@ -32,7 +32,7 @@ _IDLE_SHIFT_FACTOR = 256
 # first tried at no more than one size, and a shifted step at this share, doubled while it binds.
 _FIRST_RADIUS = 0.125
 # Caution ends once x has grown this much, or a divergence would take hundreds of steps to show.
-_FAR = 1e4
+_FAR = 100
 
 
 class Memory(NamedTuple):
