@@ -125,11 +125,12 @@ def test_pytrees_aux_and_bounds():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_batch_in_odd_units_with_a_bad_member(dtype):
     y = (Y + np.random.default_rng(1).normal(0, 0.05, (200, 20))).astype(dtype)
+    t = T.astype(dtype)
     y[7, 3], y[8] = np.nan, model(T, 2, 0.7, 0.1)
     units = np.array([1e-5, 1e5, 1] if dtype is np.float32 else [1e-15, 1e15, 1e8], dtype)
     with jax.enable_x64(dtype is np.float64):
         fit = lambda y: jn.least_squares(
-            lambda x: residuals(x / units, y), START.astype(dtype) * units
+            lambda x: model(t, *(x / units)) - y, START.astype(dtype) * units
         )
         fits = jax.vmap(fit)(y)
         errors = np.asarray(jn.standard_errors(fits)) / units

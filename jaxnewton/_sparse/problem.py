@@ -53,6 +53,8 @@ class SparseProblem(Problem):
         return jnp.zeros(self.recipe.pattern.size, x.dtype)
 
     def misses_entries(self, x: Array, gradient: Array, hessian: Array) -> Array | bool:
+        if self.recipe.pattern.size == x.size * (x.size + 1) // 2:
+            return False
         if self.recipe.hessian is Route.GIVEN:
             return super().hessian(x, gradient)[-1] > 0
         product = self.hessian_product(x, gradient)
