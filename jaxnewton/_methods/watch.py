@@ -85,7 +85,7 @@ class Watch:
         check_interrupt()
         if is_new:
             wide = any(dtype.itemsize == 8 for dtype in jax.tree.leaves(dtypes))
-            with jax.enable_x64(wide or jax.config.jax_enable_x64):
+            with jax.enable_x64(wide or jax.enable_x64.value):
                 self._show(jax.device_put(jax.tree.map(read_words, words, dtypes)))
 
     def _show(self, iterate: Iterate) -> None:
