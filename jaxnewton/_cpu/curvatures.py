@@ -1,12 +1,14 @@
 """Small Hessians, factorised by the interpreter."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton._cpu.ldl import FactorSolve
 from jaxnewton._cpu.operation import perform
+from jaxnewton._cpu.orthogonal import triangular_factor
 from jaxnewton._cpu.storage import Storage
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._curvature.small import Small
@@ -15,7 +17,7 @@ from jaxnewton._curvature.squares import Squares
 
 def tuned_curvature(curvature: Curvature, on_nodes: bool) -> Curvature:
     if type(curvature) is Squares and type(curvature.plain) is Small:
-        return dataclasses.replace(curvature, plain=_Factorised(on_nodes))
+        return (_InArithmetic if on_nodes else Squares)(_Factorised(on_nodes), curvature.least)
     return _Factorised(on_nodes) if type(curvature) is Small else curvature
 
 
@@ -26,6 +28,19 @@ class _Factorised(Small):
     def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         solved, pivots = perform(FactorSolve(self.on_nodes), h, shift, rhs)
         return solved, pivots
+
+
+class _InArithmetic(Squares):
+    """Calls no library."""
+
+    def factor(self, matrix: Array) -> Array:
+        return triangular_factor(matrix.T)[0]
+
+    def inverse_factor(self, matrix: Array) -> Array:
+        return triangular_factor(matrix.T)[1]
+
+    def product(self, *matrices: Array) -> Array:
+        return functools.reduce(lambda a, b: jnp.sum(a[:, :, None] * b[None], axis=1), matrices)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,8 +19,8 @@ from jaxnewton._cpu.values import Packed
 from jaxnewton._methods.iteration import Outcome
 from jaxnewton._tracing.batch import Batch
 
-# Up to this length a masked sum is one kernel, where a cumulative sum is five.
-_MAX_BY_MASK = 32
+# This many flags fit in a word, whose bits are counted far faster than a cumulative sum is taken.
+_WORD = 32
 
 
 class Pool(NamedTuple):
@@ -97,9 +97,11 @@ def _admit(starting: Array, places: Array, waiting: Array, present: Array) -> Ar
 
 
 def _running_count(flags: Array) -> Array:
-    if len(flags) > _MAX_BY_MASK:
+    if len(flags) > _WORD:
         return jnp.cumsum(flags, dtype=jnp.int32)
-    return jnp.sum(flags[None] & np.tri(len(flags), dtype=bool), axis=1, dtype=jnp.int32)
+    bits = np.uint32(1) << np.arange(len(flags), dtype=np.uint32)
+    word = jnp.sum(jnp.where(flags, bits, 0), dtype=jnp.uint32)
+    return lax.population_count(word & np.cumsum(bits, dtype=np.uint32)).astype(jnp.int32)
 
 
 def _for_members(packed: Packed, count: int) -> Packed:

@@ -13,7 +13,9 @@ _MAX_LANES = 64
 _LIGHT_PASS_ELEMENTS = 24
 _MAX_LIGHT_LANES = 256
 # Within one function a kernel costs nothing to start, and this many lanes stay in the L1 cache.
-_FEW_LANES = 32
+_FEW_LANES = 16
+# Vectors that are arrays have a loop for each operation, which more lanes repay.
+_COMPACT_LANES = 32
 # The largest array of a pass, over all lanes, should stay in the cache.
 _CACHE_ELEMENTS = 32_768
 # Fewer lanes do not fill a vector register, and members are better solved one after another.
@@ -47,7 +49,8 @@ def pool_sizes(programs: Programs, members: int) -> Sizes | None:
     rows = iteration.model.rows if iteration.model else 0
     largest = max(largest_array(programs.step), rows)
     if is_one_function(programs):
-        most, passes = _FEW_LANES, 1 if iteration.dissolves or rows else 2
+        most = _FEW_LANES if iteration.dissolves else _COMPACT_LANES
+        passes = 1 if iteration.dissolves or rows else 2
     elif iteration.is_compact and not rows:
         most, passes = 2 * _MAX_LANES, 2
     elif largest <= _LIGHT_PASS_ELEMENTS and members >= _MIN_LANES * _MAX_LIGHT_LANES:

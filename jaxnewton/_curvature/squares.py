@@ -45,11 +45,10 @@ class Squares(Dense):
 
         def through_factor() -> tuple[Array, Array]:
             root = self._inverse_root(h, shift)
-            middle = jnp.eye(len(root), dtype=h.dtype) + _product(root.T, h[REST], root)
-            solved, pivots = Dense().factor_solve(
-                middle, jnp.zeros_like(shift), _product(rhs, root)
-            )
-            return _product(solved, root.T), pivots / jnp.diagonal(root) ** 2
+            inner = self.product(root.T, h[REST], root)
+            middle, none = jnp.eye(len(root), dtype=h.dtype) + inner, jnp.zeros_like(shift)
+            solved, pivots = self.plain.factor_solve(middle, none, self.product(rhs, root))
+            return self.product(solved, root.T), pivots / jnp.diagonal(root) ** 2
 
         quickly = self.plain.factor_solve(h[GRAM] + h[REST], shift, rhs)
         return rarely(jnp.any(h[FACTOR] != 0), through_factor, quickly)
@@ -82,12 +81,23 @@ class Squares(Dense):
     def export(self, h: Array) -> Array:
         return self.plain.export(h[GRAM])
 
+    def factor(self, matrix: Array) -> Array:
+        """The R of a QR factorisation."""
+        # The zero rows keep R square when there are fewer residuals than parameters.
+        rows, columns = matrix.shape
+        return jnp.linalg.qr(jnp.pad(matrix, ((0, max(0, columns - rows)), (0, 0))), mode="r")
+
+    def inverse_factor(self, matrix: Array) -> Array:
+        return solve_triangular(self.factor(matrix), jnp.eye(matrix.shape[1], dtype=matrix.dtype))
+
+    def product(self, *matrices: Array) -> Array:
+        return _product(*matrices)
+
     def _inverse_root(self, h: Array, shift: Array) -> Array:
         """The triangular W with `W W' = (J'J + shift)^-1`. NaN if that is singular."""
         diagonal = self.plain.diagonal(h[GRAM])
         added = shift + jnp.where(jnp.all(h[FACTOR] == 0, axis=0), diagonal, 0)
-        factor = jnp.linalg.qr(jnp.concatenate([h[FACTOR], jnp.diag(jnp.sqrt(added))]), mode="r")
-        root = solve_triangular(factor, jnp.eye(len(factor), dtype=h.dtype))
+        root = self.inverse_factor(jnp.concatenate([h[FACTOR], jnp.diag(jnp.sqrt(added))]))
         inflation = jnp.sum((root * jnp.sqrt(diagonal + shift)[:, None]) ** 2, axis=1)
         return jnp.where(jnp.max(inflation) * self.least < 1, root, jnp.nan)
 

@@ -96,14 +96,9 @@ class SquaresProblem(Problem):
         fixed = SquaresProblem(
             self.recipe, *lax.stop_gradient((self.params, self.typical, self.box))
         )
-
-        def factorise() -> Array:
-            # The zero rows keep R square when there are fewer residuals than parameters.
-            jacobian = fixed.columns(lax.stop_gradient(x)).T
-            padded = jnp.pad(jacobian, ((0, max(0, x.size - len(jacobian))), (0, 0)))
-            return jnp.linalg.qr(padded, mode="r")
-
-        needed = self.recipe.curvature.is_ill_conditioned(lax.stop_gradient(gram))
+        curvature = self.recipe.curvature
+        factorise = lambda: curvature.factor(fixed.columns(lax.stop_gradient(x)).T)
+        needed = curvature.is_ill_conditioned(lax.stop_gradient(gram))
         needed &= jnp.isfinite(jnp.sum(gram))
         return jnp.stack([gram, rest, rarely(needed, factorise, jnp.zeros_like(gram))])
 
