@@ -109,18 +109,16 @@ def _refuse_ambiguous(bounds: Any, layout: Layout) -> None:
 
 def _flatten_jacobian(shape: Layout, jacobian: Any, layout: Layout) -> Array:
     jacobian, found = as_arrays(jacobian, "The result of jac")
-    blocks = [jnp.asarray(block, layout.dtype) for block in jax.tree.leaves(jacobian)]
     m, n = shape.n, layout.n
     is_vector = min(m, n) == 1 and found.shapes == ((m * n,),)
     if found.shapes == ((m, n),) or is_vector:
-        return blocks[0].reshape(m, n)
-    if found.shapes != tuple(a + b for a in shape.shapes for b in layout.shapes):
+        return layout.flatten(jacobian).reshape(m, n)
+    if found.shapes != layout.block_shapes(shape):
         raise ValueError(
             f"jac must return the Jacobian of the residuals, of shape {(m, n)}, but returned "
             f"shapes {found.shapes}."
         )
-    remaining = iter(blocks)
-    return jnp.block([[next(remaining).reshape(a, b) for b in layout.sizes] for a in shape.sizes])
+    return layout.join_blocks(shape, jacobian)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -45,6 +45,15 @@ class Layout:
         """As `unflatten`, but the leaves keep the dtype of `flat`."""
         return self.structure.unflatten(self._parts(flat))
 
+    def block_shapes(self, rows: "Layout") -> tuple[tuple[int, ...], ...]:
+        """The shapes that `jax.jacobian` returns, for a function from these leaves to `rows`."""
+        return tuple(a + b for a in rows.shapes for b in self.shapes)
+
+    def join_blocks(self, rows: "Layout", jacobian: Any) -> Array:
+        """Such a Jacobian as one matrix."""
+        blocks = (jnp.asarray(block, self.dtype) for block in jax.tree.leaves(jacobian))
+        return jnp.block([[next(blocks).reshape(a, b) for b in self.sizes] for a in rows.sizes])
+
     def _parts(self, flat: Any) -> list[Any]:
         ends = itertools.accumulate(self.sizes)
         return [

@@ -120,17 +120,15 @@ def flatten_gradient(gradient: Any, layout: Layout) -> Array:
 def flatten_hessian(hessian: Any, layout: Layout) -> Array:
     """Accepts a matrix over the flattened x, or the blocks that `jax.hessian` returns."""
     hessian, found = as_arrays(hessian, "The result of hess")
-    blocks = [jnp.asarray(block, layout.dtype) for block in jax.tree.leaves(hessian)]
-    n, sizes = layout.n, layout.sizes
+    n = layout.n
     if found.shapes == ((n, n),) or found.n == n == 1:
-        return blocks[0].reshape(n, n)
-    if found.shapes != tuple(a + b for a in layout.shapes for b in layout.shapes):
+        return layout.flatten(hessian).reshape(n, n)
+    if found.shapes != layout.block_shapes(layout):
         raise ValueError(
             f"hess must return a matrix of shape {(n, n)}, over the flattened x0, "
             f"but returned {_shapes(found)}."
         )
-    remaining = iter(blocks)
-    return jnp.block([[next(remaining).reshape(a, b) for b in sizes] for a in sizes])
+    return layout.join_blocks(layout, hessian)
 
 
 def _shapes(layout: Layout) -> Any:
