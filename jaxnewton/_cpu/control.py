@@ -80,30 +80,6 @@ def loop(machine: Values, run: Run, equation: Any, inputs: Sequence[Value]) -> l
     return machine.unpack(end, avals[: 1 + len(carry)])[1:]
 
 
-def unroll(machine: Values, run: Run, equation: Any, inputs: Sequence[Value]) -> list[Value]:
-    """A short `lax.map` over small arrays."""
-    body, mapped = equation.params["jaxpr"], []
-    for i in range(equation.params["length"]):
-        operands = [
-            value
-            if value.aval.shape == v.shape
-            else Value.of_nodes(v, machine.nodes(value)[i, ...])
-            for value, v in zip(inputs, body.in_avals, strict=True)
-        ]
-        mapped.append(list(map(machine.nodes, run(machine, body, operands))))
-    stacked = map(np.stack, zip(*mapped, strict=True))
-    return list(map(Value.of_nodes, (v.aval for v in equation.outvars), stacked))
-
-
-def is_short_map(machine: Values, equation: Any) -> bool:
-    params = equation.params
-    body, outer = params["jaxpr"], [v.aval for v in (*equation.invars, *equation.outvars)]
-    pairs = list(zip(outer, (*body.in_avals, *body.out_avals), strict=True))
-    has_carry = any(a.shape == b.shape for a, b in pairs[len(equation.invars) :])
-    small = all(machine.is_small(a) for a, b in pairs if a.shape != b.shape)
-    return params["length"] == 2 and not params["reverse"] and not has_carry and small
-
-
 class Crossing:
     """Takes values into a branch or a loop, whose machine cannot share the nodes out here.
 

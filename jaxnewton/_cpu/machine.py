@@ -51,8 +51,6 @@ class Machine(Values):
             return self._branch(equation, inputs, whole)
         if name == "while" and not whole and self._enters(equation):
             return control.loop(self, Machine._run_in_loop, equation, inputs)
-        if name == "scan" and control.is_short_map(self, equation) and not whole:
-            return control.unroll(self, Machine.run, equation, inputs)
         if not whole and self._dissolves(equation):
             outputs = scalars.evaluate(self.graph, equation, list(map(self.nodes, inputs)))
             return list(map(Value.of_nodes, avals, outputs))
@@ -67,7 +65,7 @@ class Machine(Values):
         return is_small and (not test.eqns or OPERATION in primitives(body))
 
     def _run_in_loop(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
-        known = scalars.DISSOLVABLE.union((OPERATION, "jit", "scan", "dynamic_slice"))
+        known = scalars.DISSOLVABLE.union((OPERATION, "jit", "dynamic_slice"))
         dissolves = largest_array(program) <= self.limit and primitives(program) <= known
         return (self.run if dissolves else self.run_as_written)(program, inputs)
 

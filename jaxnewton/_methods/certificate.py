@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnewton._methods.base import Point, Survey, Task
+from jaxnewton._methods.units import size_of_terms
 from jaxnewton._problem.box import clip
 from jaxnewton._problem.problem import ROUNDINGS, Route
 from jaxnewton._status import Status
-from jaxnewton._tracing.types import update, vary
+from jaxnewton._tracing.types import select, update, vary
 
 # A probe is at least this many Newton steps long.
 _BEYOND_STEP = 3
@@ -49,6 +50,9 @@ class _Progress(NamedTuple):
     # Directions that have passed, and attempts on the next one.
     passed: Array
     attempts: Array
+    # An attempt takes two turns, one a side, so that the objective is compiled only once.
+    halfway: Array
+    first: _Side
 
 
 def is_certified(task: Task, point: Point, survey: Survey, wanted: Array) -> Array:
@@ -89,25 +93,29 @@ def is_certified(task: Task, point: Point, survey: Survey, wanted: Array) -> Arr
             shortest = only(ROUNDINGS * recipe.hessian_error * jnp.abs(point.x))
             longer = along_axes & (jnp.abs(step) < shortest)
             step = jnp.where(longer, jnp.copysign(shortest, step), step)
-        (ahead, behind), walls = lax.map(lambda s: probe(s, along_axes), jnp.stack([step, -step]))
+        side = probe(jnp.where(progress.halfway, -step, step), along_axes)
+        ahead, behind = progress.first.excess, side.excess
         worse = jnp.maximum(jnp.abs(ahead), jnp.abs(behind))
         smooth = worse <= jnp.where(progress.attempts > 0, _STRICT_TOLERANCE, _TOLERANCE)
         pieced = jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) <= _EXACT
         pieced &= (1 + jnp.minimum(ahead, behind) > 1 / _PIECE_RATIO) & (worse < _PIECE_RATIO)
         agrees = jnp.all(smooth | pieced)
         if survey.is_factorised:
-            exact = jnp.max(jnp.abs(jnp.stack([behind, ahead])), axis=1) <= _EXACT
-            agrees |= jnp.any(walls & exact)
+            agrees |= progress.first.is_wall & jnp.all(jnp.abs(behind) <= _EXACT)
+            agrees |= side.is_wall & jnp.all(jnp.abs(ahead) <= _EXACT)
         # An error far below the least curvature cannot matter along the flattest direction either.
         ample = jnp.all(worse <= _STRICT_TOLERANCE * survey.lowest)
-        return update(
+        judged = update(
             progress,
             passed=progress.passed + jnp.where(agrees, jnp.where(ample, 2, 1), 0),
             attempts=jnp.where(agrees, 0, progress.attempts + 1),
         )
+        after = select(progress.halfway, judged, progress)
+        return update(after, halfway=~progress.halfway, first=side)
 
     nothing_free = False if free is None else ~jnp.any(free)
-    start = _Progress(jnp.where(nothing_free, jnp.int32(2), jnp.int32(0)), jnp.int32(0))
+    passed, no = jnp.where(nothing_free, jnp.int32(2), jnp.int32(0)), jnp.bool_(False)
+    start = _Progress(passed, jnp.int32(0), no, _Side(jnp.zeros_like(point.x), no))
     end = lax.while_loop(
         lambda progress: wanted & (progress.passed < 2) & (progress.attempts < len(_LADDER)),
         attempt,
@@ -118,15 +126,15 @@ def is_certified(task: Task, point: Point, survey: Survey, wanted: Array) -> Arr
 
 def _energies(task: Task, point: Point, survey: Survey) -> tuple[Array, Array]:
     """`d' H d` for a probe `d`: the first to try, and the least that shows anything."""
-    curvature, magnitude = jnp.abs(survey.diagonal), jnp.abs(point.fun)
-    terms = jnp.sum(curvature * point.x * point.x)
+    magnitude = jnp.abs(point.fun)
+    terms = size_of_terms(point.x, survey.diagonal)
     noise = (ROUNDINGS * task.problem.recipe.gradient_error) ** 2 * (terms + magnitude)
     loose = (point.status != int(Status.CONVERGED)) & (
         survey.decrement > _LOOSE_STOP * (magnitude + task.fscale)
     )
     least = jnp.maximum(noise, jnp.where(loose, 0, _BEYOND_STEP**2 * survey.decrement))
     # Where f is nearly zero, the rounding of x sets the distance.
-    size_of_f = magnitude + task.eps**0.5 * jnp.sum(curvature * survey.size * survey.size)
+    size_of_f = magnitude + task.eps**0.5 * size_of_terms(survey.size, survey.diagonal)
     return jnp.maximum(ROUNDINGS * task.eps * size_of_f, least), least
 
 

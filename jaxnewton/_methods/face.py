@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._methods.base import Point, Task
-from jaxnewton._methods.units import Scale
+from jaxnewton._methods.units import Scale, size_of_terms
 from jaxnewton._problem.problem import ROUNDINGS
 
 # A parameter is about to be held if its own Newton step, and this share of its size, reach a bound.
@@ -45,7 +45,7 @@ class Face(NamedTuple):
         diagonal = _or_zero(diagonal)
         scale = Scale.at(x, point.fun, _or_zero(gradient), diagonal, unit)
         curvature, push, gap = jnp.abs(diagonal), jnp.abs(gradient), box.room(x, -gradient)
-        size_of_f = jnp.sum(curvature * x * x) + jnp.abs(point.fun)
+        size_of_f = size_of_terms(x, diagonal) + jnp.abs(point.fun)
         noise = ROUNDINGS * task.problem.recipe.gradient_error * jnp.sqrt(size_of_f)
         pushed = push > noise * jnp.sqrt(curvature)
         near = pushed & (gap * curvature <= push) & (gap <= _NEAR * scale.size)

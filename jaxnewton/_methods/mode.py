@@ -14,6 +14,7 @@ from jaxnewton._curvature.base import Curvature
 from jaxnewton._methods.base import all_finite
 from jaxnewton._methods.halving import SUFFICIENT_DECREASE
 from jaxnewton._methods.shift import FIRST_SHIFT, SHIFT_FACTOR
+from jaxnewton._methods.units import size_of_terms
 from jaxnewton._problem.problem import ROUNDINGS, Problem
 from jaxnewton._status import RUNNING, Status, first_that_holds
 from jaxnewton._tracing.types import update
@@ -54,7 +55,7 @@ def find_mode(problem: Problem, curvature: Curvature, start: Array) -> Mode:
         diagonal = jnp.abs(curvature.diagonal(hess))
         step, shifted = _descent(curvature, hess, jac, diagonal, finite)
         decrement = -jnp.sum(jac * step)
-        size_of_f = jnp.abs(fun) + jnp.sum(diagonal * x * x)
+        size_of_f = jnp.abs(fun) + size_of_terms(x, diagonal)
         hidden = decrement <= eps**0.5 + ROUNDINGS * eps * size_of_f
         arrived = (decrement <= eps**_ARRIVED + (ROUNDINGS * eps) ** 2 * size_of_f) | (
             hidden & (decrement >= _STALLED * last.decrement)

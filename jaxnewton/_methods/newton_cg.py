@@ -20,7 +20,7 @@ from jaxnewton._methods.diagnosis import Evidence
 from jaxnewton._methods.face import Face
 from jaxnewton._methods.halving import HalvingMethod, sidestep
 from jaxnewton._methods.shift import probe
-from jaxnewton._methods.units import Scale, odd_units
+from jaxnewton._methods.units import Scale, units_by_gradient
 from jaxnewton._problem.box import projected
 from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
 from jaxnewton._tracing.types import update
@@ -29,7 +29,7 @@ from jaxnewton._tracing.types import update
 _LOOSEST = 0.5
 # The chance that a random vector has too little of a flat or downward direction to reveal it.
 _CHANCE = 1e-4
-# Up to this n, odd units are divided out. Beyond it, a wrong guess at them would cost too much.
+# Up to this n, the units are divided out. Beyond it, a wrong guess at them would cost too much.
 _MAX_RESCALED = 200
 
 
@@ -81,7 +81,7 @@ class NewtonCG(HalvingMethod):
         point, memory, n = state.point, state.memory, state.point.x.size
         at_start, units = point.nit == 0, memory.units
         if units.ndim:
-            units = jnp.where(at_start, odd_units(point.x, point.fun, point.jac), units)
+            units = jnp.where(at_start, units_by_gradient(point.x, point.fun, point.jac), units)
         diagonal = _diagonal(point, memory.highest, units)
         face = Face.at(task, point, diagonal, state.trend.unit, state.search.blocked)
         product, gradient = _product(task, point, face, units), units * face.only(point.jac)

@@ -16,11 +16,14 @@ from jaxnewton._methods.diagnosis import has_diverged
 from jaxnewton._methods.face import Face
 from jaxnewton._methods.halving import SUFFICIENT_DECREASE
 from jaxnewton._methods.true_hessian import survey_by_true_hessian
-from jaxnewton._methods.units import odd_units, reach, span
+from jaxnewton._methods.units import reach, size_of_terms, span, units_by_gradient
 from jaxnewton._problem.box import clip, projected
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._status import Status, first_that_holds
 from jaxnewton._tracing.types import select, update
+
+# The first trial from the identity, relative to the sizes of the parameters.
+_FIRST_REACH = 0.5
 
 
 class State(NamedTuple):
@@ -142,9 +145,9 @@ class QuasiNewton(Method):
             y = jnp.where(s == 0, 0, y)
         inverse = state.inverse
         if self.step_length is None:
-            # Updates soon mend an identity that is too large, but not one that is too small.
+            # The first step shows the scale of f (Nocedal and Wright, equation 6.20).
             scale = jnp.sum(s * y) / jnp.sum(y * y * _diagonal(inverse))
-            inverse *= jnp.where(state.fresh & (scale > 1), scale, 1)
+            inverse *= jnp.where(state.fresh & (scale > 0), scale, 1)
         inverse = self.updated(inverse, s, y)
         usable = all_finite(inverse)
         if self.step_length is None:
@@ -170,7 +173,7 @@ class QuasiNewton(Method):
         """Open the line search along the quasi-Newton direction."""
         point = state.point
         if self.step_length is None:
-            units = odd_units(point.x, point.fun, point.jac)
+            units = units_by_gradient(point.x, point.fun, point.jac)
             identity = jnp.eye(units.size, dtype=units.dtype) * (units * units)[None]
             state = update(state, inverse=jnp.where(state.fresh, identity, state.inverse))
         face = Face.at(task, point, 1 / _diagonal(state.inverse), state.unit)
@@ -178,7 +181,7 @@ class QuasiNewton(Method):
         if task.box is not None:
             direction = jnp.where(task.box.blocks(point.x, direction), 0, direction)
         if self.step_length is None:
-            length = jnp.where(state.fresh, jnp.minimum(1, 1 / reach(units, direction)), 1)
+            length = jnp.where(state.fresh, _FIRST_REACH / reach(units, direction), 1)
         else:
             length = jnp.full_like(point.fun, self.step_length)
         bracket = wolfe.Bracket.opening(slope_along(point.jac, direction, task), length)
@@ -186,11 +189,11 @@ class QuasiNewton(Method):
 
 
 class DFP(QuasiNewton):
-    """The Davidon-Fletcher-Powell method: `B + s s'/(s'y) - B y y'B/(y'B y)`, from `B = I`.
+    """The Davidon-Fletcher-Powell method: `B + s s'/(s'y) - B y y'B/(y'B y)`.
 
     With `step=None` it uses a Wolfe line search, and skips an update that would lose positive
-    definiteness. A number is a fixed step length, and `step=1.0` the textbook method. `hess` is
-    `None`, and `hess_inv` is the final `B`, which is too rough for standard errors.
+    definiteness. A number is a fixed step length from `B = I`, and `step=1.0` the textbook method.
+    `hess` is `None`, and `hess_inv` is the final `B`, which is too rough for standard errors.
 
     >>> res = jn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(2), method=jn.DFP())
     >>> print(res.success, f"{res.x[0]:.3f}")
@@ -206,7 +209,7 @@ class DFP(QuasiNewton):
 
 
 class BFGS(QuasiNewton):
-    """The BFGS method: `(I - s y'/(s'y)) B (I - y s'/(s'y)) + s s'/(s'y)`, from `B = I`.
+    """The BFGS method: `(I - s y'/(s'y)) B (I - y s'/(s'y)) + s s'/(s'y)`.
 
     `step`, `hess` and `hess_inv` are as for `DFP`.
 
@@ -230,7 +233,7 @@ def _with_status(state: State, status: Status | Array) -> State:
 
 def _relative_size(task: Task, state: State) -> Array:
     point, diagonal = state.point, 1 / _diagonal(state.inverse)
-    size_of_f = jnp.sum(jnp.abs(diagonal) * point.x * point.x) + jnp.abs(point.fun) + task.fscale
+    size_of_f = size_of_terms(point.x, diagonal) + jnp.abs(point.fun) + task.fscale
     return reach(span(point.x, state.unit, diagonal, size_of_f), state.direction)
 
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxnewton._methods.base import Point, Survey, Task
 from jaxnewton._methods.face import Face
 from jaxnewton._methods.shift import Shifted, Spectrum, probe, solve_shifted
-from jaxnewton._methods.units import reach, span
+from jaxnewton._methods.units import reach, size_of_terms, span
 from jaxnewton._status import Status, first_that_holds, is_success
 from jaxnewton._tracing.types import update
 
@@ -37,7 +37,7 @@ def survey_by_true_hessian(
     shifts = jnp.asarray([zero**0.5, zero**0.5, 0], x.dtype)
     _, solved = lax.scan(solve, Spectrum(jnp.zeros_like(x), jnp.zeros_like(x)), shifts)
     step, lowest = solved.evidence.step[2], solved.evidence.lowest[2]
-    size_of_f = jnp.sum(curvature * x * x) + jnp.abs(point.fun) + task.fscale
+    size_of_f = size_of_terms(x, face.diagonal) + jnp.abs(point.fun) + task.fscale
     step_size = reach(span(x, face.scale.unit, curvature, size_of_f), step)
     far = step_size > jnp.maximum(task.tol, task.eps ** (1 / 3))
     claimed = is_success(point.status)

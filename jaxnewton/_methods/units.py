@@ -13,8 +13,8 @@ from jax import Array
 _RECALL = 0.8
 # A parameter that is tiny by accident still gets this share of the move that would matter to f.
 _LEAST_SHARE = 1e-3
-# Methods that see no Hessian leave sizes within this factor of 1 as they are.
-_ORDINARY = 1e3
+# The same where only the gradient is known, and a size that is too small is slow to mend.
+_LEAST_EFFECT = 0.1
 
 
 class Scale(NamedTuple):
@@ -46,15 +46,22 @@ def reach(size: Array, step: Array) -> Array:
     return jnp.max(jnp.abs(step) / size)
 
 
+def size_of_terms(x: Array, diagonal: Array) -> Array:
+    """The size of the terms in f, if it is a quadratic whose terms cancel."""
+    return jnp.sum(jnp.abs(diagonal) * x * x)
+
+
 def span(x: Array, unit: Array, diagonal: Array, size_of_f: Array) -> Array:
     """|x|, plus the move that changes f by `size_of_f`: a size that stays clear of zero."""
     move, cap = jnp.sqrt(size_of_f / jnp.abs(diagonal)), 1 + unit
     return jnp.abs(x) + jnp.where(move < cap, move, cap) + float(jnp.finfo(x.dtype).tiny)
 
 
-def odd_units(x: Array, fun: Array, gradient: Array) -> Array:
-    """The size of each parameter that is far from 1 by its value and by its effect. Otherwise 1."""
-    own, by_effect = jnp.abs(x), jnp.abs(fun / gradient)
-    tiny = (own < 1 / _ORDINARY) & (by_effect < 1 / _ORDINARY) & (by_effect > 0)
-    huge = (own > _ORDINARY) & (by_effect > _ORDINARY)
-    return jnp.where(tiny, jnp.maximum(own, by_effect), jnp.where(huge, own, 1))
+def units_by_gradient(x: Array, fun: Array, gradient: Array) -> Array:
+    """Sizes for a method that sees no Hessian: |x|, unless that may be small by accident."""
+    own, slope = jnp.abs(x), jnp.abs(gradient)
+    effect = jnp.max(own * slope)
+    effect = jnp.where(effect > 0, effect, jnp.abs(fun))
+    # A slope can be tiny by accident too, so it never suggests a size above 1.
+    least = jnp.where(own > 0, _LEAST_EFFECT * effect, effect) / slope
+    return jnp.maximum(own, jnp.where((least > 0) & (least < 1), least, 1))

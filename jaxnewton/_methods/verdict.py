@@ -8,6 +8,7 @@ from jax import Array
 from jaxnewton._methods.base import Point, Survey, Task
 from jaxnewton._methods.certificate import is_certified
 from jaxnewton._methods.flatness import explore
+from jaxnewton._methods.units import size_of_terms
 from jaxnewton._status import Status, first_that_holds, is_one_of, is_success
 from jaxnewton._tracing.types import update
 
@@ -40,7 +41,7 @@ def judge(task: Task, point: Point, survey: Survey) -> Verdict:
     relative /= jnp.max(jnp.abs(relative))
     degenerate = is_one_of(status, (Status.SINGULAR, Status.NO_MINIMUM))
     walks = (degenerate | is_one_of(status, _AMBIGUOUS)) & jnp.all(jnp.isfinite(relative))
-    terms = jnp.sum(jnp.abs(survey.diagonal) * point.x * point.x)
+    terms = size_of_terms(point.x, survey.diagonal)
     terrain = explore(task, point, relative * survey.size, terms, walks)
     status = first_that_holds(
         (~walks, status),
