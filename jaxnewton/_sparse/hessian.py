@@ -19,6 +19,7 @@ COLOURS_AT_ONCE = 8
 PROBE_TOLERANCE_POWER = 1 / 3
 # A row whose terms cancel has no size of its own: allow this many errors of a typical row.
 PROBE_ERRORS = 100
+PROBE_SCALES = (1, 0.7, 1.3)
 
 
 def sparse_hessian(hvp: Callable[[Array], Array], pattern: Pattern, dtype: DTypeLike) -> Array:
@@ -66,9 +67,12 @@ def misses_entries(
     """
     error = error or float(jnp.finfo(h.dtype).eps)
     probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, pattern.n), h.dtype)
-    gap = jnp.abs(hvp(probe) - matvec(h, probe, pattern))
+    # Scaling the vector changes only the rounding, which shows a product that is mostly noise.
+    images = lax.map(lambda scale: hvp(scale * probe) / scale, jnp.asarray(PROBE_SCALES, h.dtype))
+    gap = jnp.abs(images[0] - matvec(h, probe, pattern))
     row_size = matvec(jnp.abs(h), probe, pattern)
     allowed = error**PROBE_TOLERANCE_POWER * row_size + PROBE_ERRORS * error * jnp.mean(row_size)
+    allowed += PROBE_ERRORS * jnp.ptp(images, axis=0)
     return jnp.any(gap > allowed) & jnp.all(jnp.isfinite(gap))
 
 
