@@ -65,12 +65,31 @@ def test_negative_binomial_samples(options):
     ratio = y.var(1) / y.mean(1)
     assert not fits.success[ratio <= 1].any()
     if options in ({}, {"sparsity": "auto"}):
-        # A few leap to where this formula is only rounding noise, and fail under another name.
+        # Under one in 100 leaps to where this formula is only rounding noise.
         at_poisson = np.isclose(fits.fun, poisson_value(y), rtol=1e-5)
-        assert np.mean(((fits.status == Status.NO_MINIMUM) & at_poisson)[ratio < 1]) >= 0.95
+        assert np.mean(((fits.status == Status.NO_MINIMUM) & at_poisson)[ratio < 1]) >= 0.97
         assert fits.success[ratio > 1].mean() >= 0.99
     else:
         assert fits.success[ratio > 1.1].mean() >= 0.95
+
+
+@slow
+def test_rounding_noise_is_not_blamed_on_the_pattern():
+    y = np.random.default_rng(0).binomial(12, 0.5, (60, 2, 20)).astype(float)
+    fun = lambda x, y: negative_binomial(x[:2], y[0]) + negative_binomial(x[2:], y[1])
+    start = np.array([1, -25.0, 1, 0])
+    fits = jax.vmap(lambda y: jn.minimize(fun, start, (y,), sparsity="auto"))(y)
+    assert not fits.success.any()
+    assert Status.WRONG_SPARSITY not in np.asarray(fits.status)
+
+
+@slow
+def test_a_cliff_beyond_a_plateau_is_still_reached():
+    well = lambda x, place: 1e3 + jnp.exp(-x) - jnp.exp(-((x - place) ** 2))
+    places = np.linspace(8, 14, 25)
+    fits = jax.vmap(lambda place: jn.minimize(well, 0.0, (place,)))(places)
+    assert fits.success.all()
+    assert_allclose(fits.x, places, atol=1e-3)
 
 
 def random_intercepts(x, y):
@@ -210,6 +229,7 @@ def decay(x, units, factor):
 def test_units_do_not_change_the_share_solved(dtype, options):
     starts = np.array([6.25, 1000, 5000]) * np.random.default_rng(0).lognormal(0, 0.7, (400, 3))
     far = 1e16 if dtype is np.float64 else 1e6
+    powers = np.outer([-1, 1], [1 / 16, 1 / 8, 1 / 4, 1 / 2, 1]).ravel()
 
     @jax.jit
     def share(scales):
@@ -219,11 +239,10 @@ def test_units_do_not_change_the_share_solved(dtype, options):
         return jnp.mean(fits.success & (jnp.abs(fits.fun / factor / 49329.328 - 1) < 1e-4))
 
     with jax.enable_x64(dtype is np.float64):
-        scales = [far ** (power * axis) for axis in np.eye(4) for power in (-1, -0.5, 0.5, 1)]
+        scales = [far ** (power * axis) for axis in np.eye(4) for power in powers]
         usual, *others = (float(share(np.asarray(s, dtype))) for s in [np.ones(4), *scales])
-    assert usual > 0.8
-    # A method without the Hessian can only guess at the units.
-    assert_allclose(others, usual, atol=0.2 if "method" in options else 0.03)
+    assert usual > 0.9
+    assert_allclose(others, usual, atol=0.03)
 
 
 @slow

@@ -19,6 +19,9 @@ from jaxnewton._problem.box import clip, projected
 from jaxnewton._status import Status, first_that_holds
 from jaxnewton._tracing.types import like, select, update
 
+# A step is long from this share of the parameters' sizes.
+_LONG = 0.01
+
 
 class Search(NamedTuple):
     """The planned step: the next trial is `x + length * direction`."""
@@ -151,8 +154,10 @@ class DescentMethod(Method):
         x = clip(task.box, point.x + search.length * search.direction)
         trial = Trial(x, *task.problem.value_and_gradient(x))
         finite = all_finite(x, trial.fun, projected(task.box, x, trial.jac))
-        noisy = ~at_start & _is_noise(task, state, trial)
-        wanted = at_start | (finite & ~noisy & self.accepts(task, state, trial))
+        change = _Change.over(task, point, trial)
+        noisy = ~at_start & _is_noise(task, state, trial, change)
+        credible = finite & ~noisy & ~_falls_too_far(task, state, change)
+        wanted = at_start | (credible & self.accepts(task, state, trial))
         point = update(point, nfev=point.nfev + 1)
         hess = None
         if self.forms_hessian:
@@ -187,15 +192,27 @@ def slope_along(gradient: Array, step: Array, task: Task) -> Array:
     return jnp.sum(terms if task.box is None else jnp.where(step == 0, 0, terms))
 
 
-def _is_noise(task: Task, state: State, trial: Trial) -> Array:
+class _Change(NamedTuple):
+    """The change in f over a trial step, and what the slopes at its two ends predict."""
+
+    rise: Array
+    here: Array
+    there: Array
+
+    @classmethod
+    def over(cls, task: Task, point: Point, trial: Trial) -> "_Change":
+        here, there = (slope_along(end.jac, trial.x - point.x, task) for end in (point, trial))
+        return cls(trial.fun - point.fun, here, there)
+
+
+def _is_noise(task: Task, state: State, trial: Trial, change: _Change) -> Array:
     """Whether the tail of a runaway has reached rounding noise, where lower values mean nothing.
 
     On a smooth tail, the change in f lies between what the slopes at the step's two ends predict,
     and where it curves upwards, is no more than a fading slope can give.
     """
     point, search, step = state.point, state.search, trial.x - state.point.x
-    here, there = slope_along(point.jac, step, task), slope_along(trial.jac, step, task)
-    rise = trial.fun - point.fun
+    rise, here, there = change
     gap = jnp.abs(rise - (here + there) / 2) - jnp.abs(there - here) / 2
     gap = jnp.where(state.trend.lowest > 0, jnp.maximum(gap, 2 * here - rise), gap)
     # A long step back may cross a minimum that was overshot, and prove nothing.
@@ -203,6 +220,18 @@ def _is_noise(task: Task, state: State, trial: Trial) -> Array:
     outwards = jnp.sum(jnp.where(sizes > 0, (point.x / sizes) * (step / sizes), 0)) > 0
     telling = (outwards | (search.rejections > 1)) & jnp.isfinite(gap) & (here < 0)
     return state.trend.is_in_tail(task, point.fun) & telling & (gap > search.noise)
+
+
+def _falls_too_far(task: Task, state: State, change: _Change) -> Array:
+    """Whether a long step on a plateau gains more than its slopes could give.
+
+    Far out, many formulas are mostly rounding noise. A real cliff is reached by shorter steps.
+    """
+    search, (rise, here, there) = state.search, change
+    steepest = jnp.where(search.shift > 0, jnp.minimum(here, there), here)
+    is_long = (search.length * search.reach > _LONG) & ~search.probing
+    falls = rise < 2 * steepest - search.noise
+    return state.trend.has_little_left(task, state.point.fun) & is_long & falls
 
 
 def examine(task: Task, state: State, face: Face, evidence: Evidence) -> Diagnosis:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxnewton._methods.base import Point, Task
 from jaxnewton._methods.face import Face
-from jaxnewton._methods.units import reach, span
+from jaxnewton._methods.units import reach, size_of_terms, span
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._status import Status, first_that_holds
 from jaxnewton._tracing.types import update
@@ -79,10 +79,13 @@ class Trend(NamedTuple):
             (self.runaway >= _RUNAWAY_AFTER, Status.NO_MINIMUM), otherwise=status
         )
 
+    def has_little_left(self, task: Task, fun: Array) -> Array:
+        little = jnp.minimum(task.eps ** (1 / 3) * jnp.abs(fun), _TAIL * (self.first_fun - fun))
+        return self.decrement <= little
+
     def is_in_tail(self, task: Task, fun: Array) -> Array:
         """Whether this is a runaway with next to nothing left to gain."""
-        little = jnp.minimum(task.eps ** (1 / 3) * jnp.abs(fun), _TAIL * (self.first_fun - fun))
-        return (self.runaway >= _RUNAWAY_AFTER // 2) & (self.decrement <= little)
+        return (self.runaway >= _RUNAWAY_AFTER // 2) & self.has_little_left(task, fun)
 
 
 class Diagnosis(NamedTuple):
@@ -114,7 +117,7 @@ def diagnose(
     ask = _Questions(task, face.seen(point), trend, last_step, face, evidence)
     idle = jnp.where(ask.is_idling, trend.idle + 1, jnp.where(ask.is_at_floor, trend.idle, 0))
     runaway = jnp.where(ask.is_recovering, trend.runaway // 2, trend.runaway)
-    runaway = jnp.where(ask.is_recovering & (ask.is_steady | ask.is_short), 0, runaway)
+    runaway = jnp.where(ask.has_recovered, 0, runaway)
     runaway = jnp.where(ask.is_escaping, trend.runaway + 1, runaway)
     return Diagnosis(
         trend=update(
@@ -170,8 +173,7 @@ class _Questions:
 
     @cached_property
     def terms(self) -> Array:
-        """The size of the terms in f, if it is a quadratic whose terms cancel."""
-        return jnp.sum(jnp.abs(self.face.diagonal) * self.point.x * self.point.x)
+        return size_of_terms(self.point.x, self.face.diagonal)
 
     @cached_property
     def decrement(self) -> Array:
@@ -289,15 +291,26 @@ class _Questions:
     @cached_property
     def is_recovering(self) -> Array:
         slowing = jnp.any(self.leaders) & ~jnp.any(self.leaders & self.keeps_pace)
+        # A shift shortens the step and its gain, whether or not a minimum is near.
+        slowing &= ~(self.is_in_tail & (self.evidence.shift > 0))
         # Rounding noise slows some steps too, but does not hold the Hessian steady.
-        noisy = self.is_at_floor | self.trend.is_in_tail(self.task, self.point.fun)
+        noisy = self.is_at_floor | self.is_in_tail
         return slowing & (self.has_collapsed | (self.curves_upwards & (~noisy | self.is_steady)))
+
+    @cached_property
+    def has_recovered(self) -> Array:
+        """In a long tail, noise can pass for one good step."""
+        long_tail = self.is_in_tail & (self.trend.runaway >= _RUNAWAY_AFTER)
+        return self.is_recovering & (self.is_short | (self.is_steady & ~long_tail))
+
+    @cached_property
+    def is_in_tail(self) -> Array:
+        return self.trend.is_in_tail(self.task, self.point.fun)
 
     def has_run_away(self, escapes: Array) -> Array:
         task = self.task
         size_of_f = self.magnitude + jnp.minimum(self.drop, task.fscale)
         spent = self.is_level & (self.decrement <= ROUNDINGS * task.eps * size_of_f)
         diverged = has_diverged(self.point, self.first_fun, self.trend.first_norm)
-        return (self.is_escaping & (escapes >= 2 * _RUNAWAY_AFTER) & spent) | (
-            diverged & (self.is_escaping | ~self.is_definite)
-        )
+        ended = self.is_escaping & (escapes >= 2 * _RUNAWAY_AFTER) & spent
+        return ended | (diverged & (self.is_escaping | ~self.is_definite))

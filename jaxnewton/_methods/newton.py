@@ -31,6 +31,8 @@ _IDLE_SHIFT_FACTOR = 256
 # A leap on weak evidence tends to land on a plateau. So a step from a Hessian that is changing is
 # first tried at no more than one size, and a shifted step at this share, doubled while it binds.
 _FIRST_RADIUS = 0.125
+# Parameters with under this share of a step's gain can be left out of it, and it still descends.
+_IDLE_SHARE = 0.25
 # Caution ends once x has grown this much, or a divergence would take hundreds of steps to show.
 _FAR = 100
 
@@ -88,6 +90,9 @@ class Newton(HalvingMethod):
         )
         size = jnp.maximum(face.scale.size, diagnosis.span)
         is_far = jnp.max(jnp.abs(point.x)) > _FAR * (state.trend.first_norm + 1)
+        cautious = ~(trusted | is_far | probing) & (shift == 0)
+        waits = cautious & _is_dragged(point, face, diagnosis, direction, size)
+        direction = jnp.where(waits, 0, direction)
         length = jnp.where(is_far, 1, jnp.minimum(1, radius / reach(size, direction)))
         planned = with_plan(state, face, diagnosis, direction, shift, length, probing)
 
@@ -102,6 +107,13 @@ class Newton(HalvingMethod):
         planned = planned._replace(memory=memory)
         planned = unless_blocked(task, state, diagnosis, solved.evidence.step, planned)
         return select(solved.ok, planned, retry)
+
+
+def _is_dragged(point: Point, face: Face, diagnosis: Diagnosis, step: Array, size: Array) -> Array:
+    """The parameters that the others' errors would carry far outwards, for next to no gain."""
+    leaps = jnp.where(point.x < 0, -step, step) > _FIRST_RADIUS * size
+    effect = jnp.sum(jnp.where(leaps, jnp.sqrt(jnp.abs(face.diagonal)) * jnp.abs(step), 0))
+    return leaps & (effect * effect < _IDLE_SHARE * diagnosis.trend.decrement)
 
 
 def way_on(
