@@ -22,7 +22,7 @@ METHODS = [
 ]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, pytest.param(jn.DFP(), id="DFP", marks=slow)])
 def test_non_negative_least_squares(method):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(300, 30, 8)), rng.normal(size=(300, 30))

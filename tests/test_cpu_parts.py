@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import random_objectives as random
+import scipy.linalg
 import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -18,6 +19,7 @@ from jaxnewton._cpu.graph import Node
 from jaxnewton._cpu.machine import Machine
 from jaxnewton._cpu.model.model import Model
 from jaxnewton._cpu.model.rules import Unsupported
+from jaxnewton._cpu.orthogonal import triangular_factor
 from jaxnewton._cpu.values import Value
 from jaxnewton._tracing.walk import primitives
 
@@ -162,3 +164,16 @@ def test_the_interpreter_computes_what_jax_does(lanes):
         assert_array_equal(np.isfinite(found), np.isfinite(expected))
         finite = np.isfinite(expected)
         assert_allclose(found[finite], expected[finite], rtol=1e-12, atol=1e-14)
+
+
+def test_the_triangular_factor_is_lapacks():
+    matrix = np.vander(np.linspace(1, 1.1, 30), 6) * np.geomspace(1e-12, 1e12, 6)
+    factor, inverse = triangular_factor(matrix.T)
+    expected = np.linalg.qr(matrix, mode="r")
+    expected *= np.sign(np.diagonal(expected))[:, None]
+    assert_allclose(factor, expected, rtol=1e-5)
+    assert_allclose(inverse, scipy.linalg.solve_triangular(expected, np.eye(6)), rtol=1e-5)
+    matrix[:, 2] = 0
+    factor, inverse = triangular_factor(matrix.T)
+    assert_allclose(factor.T @ factor, matrix.T @ matrix, rtol=1e-12)
+    assert not np.isfinite(inverse).all()

@@ -125,7 +125,7 @@ def test_pytrees_aux_and_bounds():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_batch_in_odd_units_with_a_bad_member(dtype):
     y = (Y + np.random.default_rng(1).normal(0, 0.05, (200, 20))).astype(dtype)
-    t = T.astype(dtype)
+    t = T.astype(dtype)  # JAX keeps the dtype that it first gave to a NumPy constant.
     y[7, 3], y[8] = np.nan, model(T, 2, 0.7, 0.1)
     units = np.array([1e-5, 1e5, 1] if dtype is np.float32 else [1e-15, 1e15, 1e8], dtype)
     with jax.enable_x64(dtype is np.float64):
@@ -143,11 +143,12 @@ def test_a_batch_in_odd_units_with_a_bad_member(dtype):
 
 
 @slow
-def test_an_ill_conditioned_jacobian_keeps_its_digits():
-    design = np.vander(np.linspace(1, 2, 60), 9)
-    y = design @ np.ones(9) + np.random.default_rng(0).normal(0, 1e-6, 60)
-    assert np.linalg.cond(design) > 1e9
-    fit = jn.least_squares(lambda x: design @ x - y, np.zeros(9))
+@pytest.mark.parametrize(("n", "last"), [(9, 2), (5, 1.03)])
+def test_an_ill_conditioned_jacobian_keeps_its_digits(n, last):
+    design = np.vander(np.linspace(1, last, 60), n)
+    y = design @ np.ones(n) + np.random.default_rng(0).normal(0, 1e-6, 60)
+    assert np.linalg.cond(design) > 5e8
+    fit = jn.least_squares(lambda x: design @ x - y, np.zeros(n))
     inverse = np.linalg.pinv(design)
     assert fit.success
     assert_allclose(fit.x, np.linalg.lstsq(design, y)[0], rtol=1e-4)
