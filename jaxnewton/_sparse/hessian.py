@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxnewton._sparse.colouring import colour
 from jaxnewton._sparse.pattern import Pattern, without_blocks
+from jaxnewton._tracing.types import like
 
 # Products taken together share the work on the gradient, but each needs its own working memory.
 COLOURS_AT_ONCE = 8
@@ -19,7 +20,8 @@ COLOURS_AT_ONCE = 8
 PROBE_TOLERANCE_POWER = 1 / 3
 # A row whose terms cancel has no size of its own: allow this many errors of a typical row.
 PROBE_ERRORS = 100
-PROBE_SCALES = (1, 0.7, 1.3)
+# A disagreement stands once this many products have shown it.
+PROBE_REPEATS = 12
 
 
 def sparse_hessian(hvp: Callable[[Array], Array], pattern: Pattern, dtype: DTypeLike) -> Array:
@@ -67,13 +69,23 @@ def misses_entries(
     """
     error = error or float(jnp.finfo(h.dtype).eps)
     probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, pattern.n), h.dtype)
-    # Scaling the vector changes only the rounding, which shows a product that is mostly noise.
-    images = lax.map(lambda scale: hvp(scale * probe) / scale, jnp.asarray(PROBE_SCALES, h.dtype))
-    gap = jnp.abs(images[0] - matvec(h, probe, pattern))
-    row_size = matvec(jnp.abs(h), probe, pattern)
+    expected, row_size = matvec(h, probe, pattern), matvec(jnp.abs(h), probe, pattern)
     allowed = error**PROBE_TOLERANCE_POWER * row_size + PROBE_ERRORS * error * jnp.mean(row_size)
-    allowed += PROBE_ERRORS * jnp.ptp(images, axis=0)
-    return jnp.any(gap > allowed) & jnp.all(jnp.isfinite(gap))
+
+    def compare(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # Scaling the vector changes only the rounding, which shows a product that is mostly noise.
+        count, least, most = state
+        scale = 1 + count.astype(h.dtype) / (PROBE_REPEATS + 1)
+        gap = jnp.abs(hvp(scale * probe) / scale - expected)
+        return count + 1, jnp.minimum(least, gap), jnp.maximum(most, gap)
+
+    def disagrees(least: Array, most: Array) -> Array:
+        clear = least > allowed + PROBE_ERRORS * (most - least)
+        return jnp.any(clear) & jnp.all(jnp.isfinite(most))
+
+    start = jnp.int32(0), like(expected, jnp.inf), like(expected, 0)
+    in_doubt = lambda s: (s[0] == 0) | ((s[0] < PROBE_REPEATS) & disagrees(*s[1:]))
+    return disagrees(*lax.while_loop(in_doubt, compare, start)[1:])
 
 
 def values_on_pattern(bcoo: Any, pattern: Pattern) -> Array:
