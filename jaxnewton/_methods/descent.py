@@ -21,6 +21,8 @@ from jaxnewton._tracing.types import like, select, update
 
 # A step is long from this share of the parameters' sizes.
 _LONG = 0.01
+# Across an inflection, the mean slope may lie outside those at the ends by this share.
+_INFLECTION = 0.5
 
 
 class Search(NamedTuple):
@@ -208,13 +210,11 @@ class _Change(NamedTuple):
 def _is_noise(task: Task, state: State, trial: Trial, change: _Change) -> Array:
     """Whether the tail of a runaway has reached rounding noise, where lower values mean nothing.
 
-    On a smooth tail, the change in f lies between what the slopes at the step's two ends predict,
-    and where it curves upwards, is no more than a fading slope can give.
+    On a smooth tail, the change in f lies between what the slopes at the step's two ends predict.
     """
     point, search, step = state.point, state.search, trial.x - state.point.x
     rise, here, there = change
-    gap = jnp.abs(rise - (here + there) / 2) - jnp.abs(there - here) / 2
-    gap = jnp.where(state.trend.lowest > 0, jnp.maximum(gap, 2 * here - rise), gap)
+    gap = jnp.abs(rise - (here + there) / 2) - jnp.abs(there - here) / 2 + _INFLECTION * here
     # A long step back may cross a minimum that was overshot, and prove nothing.
     sizes = jnp.abs(point.x) + state.trend.unit
     outwards = jnp.sum(jnp.where(sizes > 0, (point.x / sizes) * (step / sizes), 0)) > 0

@@ -291,8 +291,8 @@ class _Questions:
     @cached_property
     def is_recovering(self) -> Array:
         slowing = jnp.any(self.leaders) & ~jnp.any(self.leaders & self.keeps_pace)
-        # A shift shortens the step and its gain, whether or not a minimum is near.
-        slowing &= ~(self.is_in_tail & (self.evidence.shift > 0))
+        # A shift shortens a runaway's step and its gain too, but not to next to nothing.
+        slowing &= self.is_short | ~(self.is_in_tail & (self.evidence.shift > 0))
         # Rounding noise slows some steps too, but does not hold the Hessian steady.
         noisy = self.is_at_floor | self.is_in_tail
         return slowing & (self.has_collapsed | (self.curves_upwards & (~noisy | self.is_steady)))
