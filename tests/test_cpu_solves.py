@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import random_objectives as random
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxnewton as jn
@@ -69,6 +70,18 @@ def test_the_vectorised_sums_of_a_regression():
     assert results.success.all()
     assert_allclose(results.x, np.linalg.lstsq(design, y.T)[0].T, atol=1e-12)
     assert_allclose(results.hess, np.broadcast_to(design.T @ design, (70, 2, 2)), rtol=1e-13)
+
+
+def test_one_jitted_regression_whose_design_is_a_constant():
+    """Fully optimised: XLA sees that the intercept's column is one number."""
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(100), rng.normal(size=(100, 2))])
+    y, weights = rng.poisson(3, 100).astype(float), rng.uniform(1, 2, 100)
+    fun = lambda b, y, weights: jnp.sum(weights * (jnp.exp(design @ b) - y * (design @ b)))
+    result = jax.jit(lambda b, *data: jn.minimize(fun, b, data))(np.zeros(3), y, weights)
+    assert result.success
+    expected = sm.GLM(y, design, sm.families.Poisson(), var_weights=weights).fit().params
+    assert_allclose(result.x, expected, atol=1e-8)
 
 
 @pytest.mark.slow

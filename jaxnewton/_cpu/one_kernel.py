@@ -56,6 +56,7 @@ def _small_call(program: Any, operands: list[Array]) -> list[Array]:
         return lax.optimization_barrier([*outputs, *used.values()])
 
     apply = lambda equation, operands: bind(equation, *operands)
-    first, *others = call(used)
+    # It would also copy a constant, such as a column of ones, inside, and then ignore the operand.
+    first, *others = call(lax.optimization_barrier(used))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier([first, *others])[: len(program.out_avals)]
