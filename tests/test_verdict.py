@@ -74,6 +74,16 @@ def test_negative_binomial_samples(options):
 
 
 @slow
+def test_products_made_of_rounding_noise_certify_nothing():
+    rng = np.random.default_rng(0)
+    y = rng.binomial(12, 0.5, (3000, 20)).astype(float)
+    y = y[y.var(1) < y.mean(1)]
+    starts = np.column_stack([np.log(y.mean(1)), rng.uniform(-30, -18, len(y))])
+    fit = lambda x0, y: jn.minimize(negative_binomial, x0, (y,), method=jn.NewtonCG())
+    assert not jax.vmap(fit)(starts, y).success.any()
+
+
+@slow
 def test_rounding_noise_is_not_blamed_on_the_pattern():
     y = np.random.default_rng(0).binomial(12, 0.5, (200, 2, 20)).astype(float)
     fun = lambda x, y: negative_binomial(x[:2], y[0]) + negative_binomial(x[2:], y[1])

@@ -79,7 +79,11 @@ def is_certified(task: Task, point: Point, survey: Survey, wanted: Array) -> Arr
         excess = jnp.where(
             along_axes, only(error / (curvature * step)), jnp.sum(moved * error) / bend
         )
-        excess = jnp.where(bend > 0, excess, -1)
+        least_bend: Array | int = 0
+        if not survey.is_factorised:
+            # Products made of rounding noise do not repeat the curvature that they once showed.
+            least_bend = jnp.maximum(survey.lowest, 0) * jnp.sum(curvature * moved * moved) / 2
+        excess = jnp.where(bend > least_bend, excess, -1)
         if task.box is not None:
             cut_off = jnp.all(task.box.blocks(point.x, step) | (step == 0))
             excess = jnp.where(cut_off, 0, excess)

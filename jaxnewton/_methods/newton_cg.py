@@ -29,6 +29,10 @@ from jaxnewton._tracing.types import update
 _LOOSEST = 0.5
 # The chance that a random vector has too little of a flat or downward direction to reveal it.
 _CHANCE = 1e-4
+# Products made of rounding noise are not linear: their solution misses that vector by this share.
+_LARGEST_MISS = 0.1
+# Multiples of a vector that round differently.
+_MULTIPLES = (1.0, 0.83, 0.71, 0.59)
 # Up to this n, the units are divided out. Beyond it, a wrong guess at them would cost too much.
 _MAX_RESCALED = 200
 
@@ -164,16 +168,19 @@ class NewtonCG(HalvingMethod):
         face = Face.at(task, point, _diagonal(point, highest, units), notes.unit)
         product = _product(task, point, face, units)
         run, finished = _search(task, point, face, product, claimed)
+        # The search has solved for a random vector, which is a round of inverse iteration.
+        peak = jnp.max(jnp.abs(run.solution))
+        mode = run.solution / peak
+        image, miss = _repeated(
+            product, jnp.where(claimed, mode, 1), _random_vector(point, face, claimed) / peak
+        )
         status = first_that_holds(
             (relative_lowest(run) < -(task.zero_curvature**0.5), Status.INDEFINITE),
             (run.blocked, Status.SINGULAR),
             (claimed & ~finished, Status.UNCERTIFIED),
+            (claimed & (miss > _LARGEST_MISS), Status.SINGULAR),
             otherwise=point.status,
         )
-        # The search has solved for a random vector, which is a round of inverse iteration.
-        mode = run.solution / jnp.max(jnp.abs(run.solution))
-        tested = jnp.where(claimed, mode, 1)
-        image = product(tested)
         diagonal = _diagonal(point, run.highest, units)
         gradient = projected(task.box, point.x, point.jac)
         return update(point, status=status, nhev=point.nhev + run.products), Survey(
@@ -200,6 +207,24 @@ def _product(task: Task, point: Point, face: Face, units: Array) -> Operator:
     return face.operator(lambda v: units * product(units * v))
 
 
+def _random_vector(point: Point, face: Face, wanted: Array) -> Array:
+    # Tying the constant to `wanted` keeps XLA from slowly reducing it as it compiles.
+    return face.only(jnp.where(wanted, probe(point.x), jnp.zeros_like(point.x)))
+
+
+def _repeated(product: Operator, vector: Array, expected: Array) -> tuple[Array, Array]:
+    """The product with a vector, and the largest share by which a multiple's misses `expected`."""
+
+    def again(before: tuple[Array, Array], multiple: Array) -> tuple[tuple[Array, Array], None]:
+        image = product(multiple * vector) / multiple
+        return (image, jnp.maximum(before[1], jnp.max(jnp.abs(image - expected)))), None
+
+    largest = jnp.max(jnp.abs(expected))
+    start = jnp.zeros_like(expected), jnp.zeros_like(largest)
+    (image, miss), _ = lax.scan(again, start, jnp.asarray(_MULTIPLES, vector.dtype))
+    return image, miss / largest
+
+
 def _search(
     task: Task, point: Point, face: Face, product: Operator, wanted: Array
 ) -> tuple[Conjugate, Array]:
@@ -209,8 +234,7 @@ def _search(
     downward direction. So a residual below a random vector's part rules such directions out.
     """
     n = point.x.size
-    # Tying the constant to `wanted` keeps XLA from slowly reducing it as it compiles.
-    start = face.only(jnp.where(wanted, probe(point.x), jnp.zeros_like(point.x)))
+    start = _random_vector(point, face, wanted)
     rtol, budget = _CHANCE / n**0.5, jnp.where(wanted, search_budget(n), 0)
     run = conjugate_gradients(product, start, rtol, budget, flat=task.zero_curvature)
     return run, run.products < budget
