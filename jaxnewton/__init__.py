@@ -3,16 +3,17 @@
 import importlib
 from types import ModuleType
 
+from jaxnewton._front import moved as _moved
 from jaxnewton._front.bounds import Bounds
-from jaxnewton._front.laplace import laplace
-from jaxnewton._front.least_squares import least_squares
-from jaxnewton._front.marginal import minimize_marginal
-from jaxnewton._front.minimize import minimize
-from jaxnewton._front.multistart import distinct_minima, multistart
-from jaxnewton._front.newt import Hfd, newt
-from jaxnewton._front.profile import profile_intervals
+from jaxnewton._front.fit.least_squares import least_squares
+from jaxnewton._front.fit.minimize import minimize
+from jaxnewton._front.fit.multistart import distinct_minima, multistart
+from jaxnewton._front.fit.newt import Hfd, newt
+from jaxnewton._front.inference.profile import profile_intervals
+from jaxnewton._front.inference.standard_errors import standard_errors
+from jaxnewton._front.mixed.laplace import laplace
+from jaxnewton._front.mixed.marginal import minimize_marginal
 from jaxnewton._front.result import Result
-from jaxnewton._front.standard_errors import standard_errors
 from jaxnewton._methods.fixed_step import FixedStep
 from jaxnewton._methods.newton import Newton
 from jaxnewton._methods.newton_cg import NewtonCG
@@ -43,6 +44,8 @@ __all__ = [
     "profile_intervals",
     "standard_errors",
 ]
+
+_moved.register_former_names()
 
 
 def __getattr__(name: str) -> ModuleType:

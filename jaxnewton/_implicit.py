@@ -21,8 +21,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxnewton._curvature.choose import dense_curvature
 from jaxnewton._drivers.dispatch import run
-from jaxnewton._methods.conjugate import conjugate_gradients, product_budget
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
+from jaxnewton._methods.steps.conjugate import conjugate_gradients, product_budget
 from jaxnewton._problem.problem import Problem, Route
 from jaxnewton._status import is_success
 from jaxnewton._tracing.types import like, varying_axes

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnewton._front.multistart import distinct_minima
+from jaxnewton._front.fit.multistart import distinct_minima
 from jaxnewton._front.result import Result
 from jaxnewton._methods.watch import History
 from jaxnewton._problem.layout import as_arrays

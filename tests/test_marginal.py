@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from test_user_functions import nothing_compiles
 
 import jaxnewton as jn
-from jaxnewton._front import marginal
+from jaxnewton._front.mixed import marginal
 from jaxnewton._tracing import coroutine
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -85,7 +85,7 @@ def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
 
 def _estimates(fit: Any) -> list[tuple[str, str]]:
     """A row for each parameter of a least-squares fit, with its standard error."""
-    from jaxnewton._front.standard_errors import standard_errors  # It imports `Result`.
+    from jaxnewton._front.inference.standard_errors import standard_errors  # It imports `Result`.
 
     flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
     with jax.ensure_compile_time_eval():

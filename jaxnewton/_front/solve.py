@@ -12,7 +12,7 @@ from jaxnewton import _implicit
 from jaxnewton._curvature.dense import Dense
 from jaxnewton._drivers.devices import open_mesh
 from jaxnewton._front import prepare
-from jaxnewton._front.attend import attend
+from jaxnewton._front.interrupt import run_interruptibly
 from jaxnewton._front.result import Result
 from jaxnewton._methods.base import Method, Point
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
@@ -76,7 +76,7 @@ def solve(
         when_params=when_params,
         box=box,
     )
-    return attend(_compiled, Iteration(recipe, method, rules, watch), inputs)
+    return run_interruptibly(_compiled, Iteration(recipe, method, rules, watch), inputs)
 
 
 @functools.partial(jax.jit, static_argnums=0)

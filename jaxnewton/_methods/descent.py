@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnewton._methods.base import Method, Point, Survey, Task, all_finite, plus_one_if
-from jaxnewton._methods.diagnosis import Diagnosis, Evidence, Trend, diagnose
-from jaxnewton._methods.face import Face
-from jaxnewton._methods.units import reach
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.units import reach
+from jaxnewton._methods.verdict.diagnosis import Diagnosis, Evidence, Trend, diagnose
 from jaxnewton._problem.box import clip, projected
 from jaxnewton._status import Status, first_that_holds
 from jaxnewton._tracing.types import like, select, update

@@ -16,8 +16,8 @@ from jaxnewton._methods.descent import (
     examine,
     with_plan,
 )
-from jaxnewton._methods.face import Face
-from jaxnewton._methods.shift import Spectrum, solve_shifted
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.shift import Spectrum, solve_shifted
 from jaxnewton._status import Status
 from jaxnewton._tracing.types import select, update
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxnewton._methods.base import Method, Point, Task
 from jaxnewton._methods.stop import Recall, Rules
-from jaxnewton._methods.verdict import judge
+from jaxnewton._methods.verdict.judge import judge
 from jaxnewton._methods.watch import History, Watch
 from jaxnewton._problem.box import Box, projected
 from jaxnewton._problem.objective import Params

@@ -18,12 +18,12 @@ from jax import Array
 from jaxnewton._curvature.squares import FACTOR, GRAM, REST
 from jaxnewton._methods.base import Point, Survey, Task
 from jaxnewton._methods.descent import Notes, State, end_if, examine, unless_blocked, with_plan
-from jaxnewton._methods.face import Face
-from jaxnewton._methods.halving import HalvingMethod
 from jaxnewton._methods.newton import way_on
-from jaxnewton._methods.shift import Spectrum, solve_shifted
-from jaxnewton._methods.true_hessian import survey_by_true_hessian
-from jaxnewton._methods.units import reach
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.halving import HalvingMethod
+from jaxnewton._methods.steps.shift import Spectrum, solve_shifted
+from jaxnewton._methods.steps.units import reach
+from jaxnewton._methods.verdict.true_hessian import survey_by_true_hessian
 from jaxnewton._problem.box import clip
 from jaxnewton._problem.squares import SquaresProblem
 from jaxnewton._status import RUNNING, Status, first_that_holds, is_success

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._methods.base import all_finite
-from jaxnewton._methods.halving import SUFFICIENT_DECREASE
-from jaxnewton._methods.shift import FIRST_SHIFT, SHIFT_FACTOR
-from jaxnewton._methods.units import size_of_terms
+from jaxnewton._methods.steps.halving import SUFFICIENT_DECREASE
+from jaxnewton._methods.steps.shift import FIRST_SHIFT, SHIFT_FACTOR
+from jaxnewton._methods.steps.units import size_of_terms
 from jaxnewton._problem.problem import ROUNDINGS, Problem
 from jaxnewton._status import RUNNING, Status, first_that_holds
 from jaxnewton._tracing.types import update

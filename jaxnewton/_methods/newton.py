@@ -8,10 +8,9 @@ from jax import Array
 
 from jaxnewton._methods.base import Point, Task
 from jaxnewton._methods.descent import State, end_if, examine, unless_blocked, with_plan
-from jaxnewton._methods.diagnosis import Diagnosis
-from jaxnewton._methods.face import Face
-from jaxnewton._methods.halving import HalvingMethod, sidestep
-from jaxnewton._methods.shift import (
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.halving import HalvingMethod, sidestep
+from jaxnewton._methods.steps.shift import (
     FIRST_SHIFT,
     SHIFT_FACTOR,
     Shifted,
@@ -20,7 +19,8 @@ from jaxnewton._methods.shift import (
     shift_metric,
     solve_shifted,
 )
-from jaxnewton._methods.units import reach
+from jaxnewton._methods.steps.units import reach
+from jaxnewton._methods.verdict.diagnosis import Diagnosis
 from jaxnewton._status import Status
 from jaxnewton._tracing.types import select, update
 

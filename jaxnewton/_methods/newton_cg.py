@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnewton._methods.base import Point, Survey, Task, all_finite
-from jaxnewton._methods.conjugate import (
+from jaxnewton._methods.descent import Notes, State, end_if, examine, unless_blocked, with_plan
+from jaxnewton._methods.steps.conjugate import (
     Conjugate,
     Operator,
     conjugate_gradients,
@@ -15,12 +16,11 @@ from jaxnewton._methods.conjugate import (
     relative_lowest,
     search_budget,
 )
-from jaxnewton._methods.descent import Notes, State, end_if, examine, unless_blocked, with_plan
-from jaxnewton._methods.diagnosis import Evidence
-from jaxnewton._methods.face import Face
-from jaxnewton._methods.halving import HalvingMethod, sidestep
-from jaxnewton._methods.shift import probe
-from jaxnewton._methods.units import Scale, units_by_gradient
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.halving import HalvingMethod, sidestep
+from jaxnewton._methods.steps.shift import probe
+from jaxnewton._methods.steps.units import Scale, units_by_gradient
+from jaxnewton._methods.verdict.diagnosis import Evidence
 from jaxnewton._problem.box import projected
 from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
 from jaxnewton._tracing.types import update

@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from jaxnewton import _checks
 from jaxnewton._curvature.dense import Dense
-from jaxnewton._methods import wolfe
 from jaxnewton._methods.base import Method, Point, Survey, Task, all_finite, plus_one_if
 from jaxnewton._methods.descent import slope_along
-from jaxnewton._methods.diagnosis import has_diverged
-from jaxnewton._methods.face import Face
-from jaxnewton._methods.halving import SUFFICIENT_DECREASE
-from jaxnewton._methods.true_hessian import survey_by_true_hessian
-from jaxnewton._methods.units import reach, size_of_terms, span, units_by_gradient
+from jaxnewton._methods.steps import wolfe
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.halving import SUFFICIENT_DECREASE
+from jaxnewton._methods.steps.units import reach, size_of_terms, span, units_by_gradient
+from jaxnewton._methods.verdict.diagnosis import has_diverged
+from jaxnewton._methods.verdict.true_hessian import survey_by_true_hessian
 from jaxnewton._problem.box import clip, projected
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._status import Status, first_that_holds

@@ -31,8 +31,8 @@ class ByBehaviour:
     rebound since. So both sides are read at the time of the comparison.
     """
 
-    def __init__(self, value: Any, for_good: bool) -> None:
-        self.value, self.for_good = value, for_good
+    def __init__(self, value: Any, final: bool) -> None:
+        self.value, self.final = value, final
 
     def __hash__(self) -> int:
         return hash(getattr(self.value, "__code__", type(self.value)))
@@ -40,8 +40,8 @@ class ByBehaviour:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, ByBehaviour):
             return False
-        for_good = self.for_good or other.for_good
-        return _state(self.value, for_good) == _state(other.value, for_good)
+        final = self.final or other.final
+        return _state(self.value, final) == _state(other.value, final)
 
 
 def python_key(value: Any, runs_later: Callable[[], bool]) -> Hashable:
@@ -51,14 +51,14 @@ def python_key(value: Any, runs_later: Callable[[], bool]) -> Hashable:
     return _state(value, True)
 
 
-def _state(value: Any, for_good: bool, depth: int = 0) -> Hashable:
+def _state(value: Any, final: bool, depth: int = 0) -> Hashable:
     if isinstance(value, float | complex):
         return id(type(value)), repr(value)  # 0.0 == -0.0, and NaN equals nothing.
     if isinstance(value, types.CellType) or depth > _MAX_DEPTH:
         return ByIdentity(value)
-    parts = _parts(value, for_good)
+    parts = _parts(value, final)
     if parts is not None:
-        return type(value), *(_state(part, for_good, depth + 1) for part in parts)
+        return type(value), *(_state(part, final, depth + 1) for part in parts)
     try:
         hash(value)
     except TypeError:
@@ -66,13 +66,13 @@ def _state(value: Any, for_good: bool, depth: int = 0) -> Hashable:
     return id(type(value)), value
 
 
-def _parts(value: Any, for_good: bool) -> tuple[Any, ...] | None:
+def _parts(value: Any, final: bool) -> tuple[Any, ...] | None:
     """What an immutable container or a function is made of; `None` for anything else."""
     if isinstance(value, tuple):
         return value
     if isinstance(value, types.FunctionType):
         defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).items()
-        return value.__code__, ByIdentity(value.__globals__), *_closure(value, for_good), *defaults
+        return value.__code__, ByIdentity(value.__globals__), *_closure(value, final), *defaults
     if isinstance(value, functools.partial):
         return value.func, value.args, *value.keywords.items()
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
@@ -80,7 +80,7 @@ def _parts(value: Any, for_good: bool) -> tuple[Any, ...] | None:
     return None
 
 
-def _closure(function: types.FunctionType, for_good: bool) -> tuple[Any, ...]:
+def _closure(function: types.FunctionType, final: bool) -> tuple[Any, ...]:
     cells = function.__closure__ or ()
     try:
         contents = tuple(cell.cell_contents for cell in cells)
@@ -89,7 +89,7 @@ def _closure(function: types.FunctionType, for_good: bool) -> tuple[Any, ...]:
     if function.__globals__.get("__name__", "").startswith("jax."):
         # JAX's wrappers never change what they close over.
         return tuple(tuple(c.items()) if type(c) is dict else c for c in contents)
-    return cells if for_good or _rebinds(function.__code__) else contents
+    return cells if final or _rebinds(function.__code__) else contents
 
 
 @functools.lru_cache(256)

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnewton._methods.base import Method, Point, Survey, Task, all_finite, plus_one_if
-from jaxnewton._methods.diagnosis import has_diverged
-from jaxnewton._methods.face import Face
-from jaxnewton._methods.halving import SUFFICIENT_DECREASE
-from jaxnewton._methods.true_hessian import survey_by_true_hessian
-from jaxnewton._methods.units import reach, span
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.halving import SUFFICIENT_DECREASE
+from jaxnewton._methods.steps.units import reach, span
+from jaxnewton._methods.verdict.diagnosis import has_diverged
+from jaxnewton._methods.verdict.true_hessian import survey_by_true_hessian
 from jaxnewton._problem import differences
 from jaxnewton._problem.box import Box, clip, projected
 from jaxnewton._problem.objective import Params
@@ -64,7 +64,7 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Frugal(Method):
+class TrustRegion(Method):
     forms_hessian: ClassVar[bool] = False
 
     @property

@@ -15,8 +15,8 @@ from jaxnewton._methods.descent import (
     end_if,
     slope_along,
 )
-from jaxnewton._methods.face import Face
-from jaxnewton._methods.units import reach
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.units import reach
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._status import Status
 from jaxnewton._tracing.types import update

@@ -30,7 +30,7 @@ _relays: list[_Relay] = []
 _lock = threading.Lock()
 
 
-def attend(compiled: Callable[..., T], iteration: Iteration, *inputs: Any) -> T:
+def run_interruptibly(compiled: Callable[..., T], iteration: Iteration, *inputs: Any) -> T:
     """`compiled(iteration, *inputs)`."""
     watch, objective = iteration.watch, iteration.recipe.objective
     polls = any(p.calls_host for p in (objective.fun, objective.jac, objective.hess) if p)
@@ -57,7 +57,7 @@ def _relayed(callback: ByBehaviour | None) -> Iterator[ByBehaviour | None]:
         relay = next(relay for relay in _relays if relay.target is None)
         relay.target = callback.value
     try:
-        yield ByBehaviour(relay, for_good=True)
+        yield ByBehaviour(relay, final=True)
     finally:
         relay.target = None
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton._methods.base import Point, Survey, Task
-from jaxnewton._methods.certificate import is_certified
-from jaxnewton._methods.flatness import explore
-from jaxnewton._methods.units import size_of_terms
+from jaxnewton._methods.steps.units import size_of_terms
+from jaxnewton._methods.verdict.certificate import is_certified
+from jaxnewton._methods.verdict.flatness import explore
 from jaxnewton._status import Status, first_that_holds, is_one_of, is_success
 from jaxnewton._tracing.types import update
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnewton._methods.halving import SUFFICIENT_DECREASE
+from jaxnewton._methods.steps.halving import SUFFICIENT_DECREASE
 from jaxnewton._tracing.types import select, update
 
 # The factor by which a step that is too short grows.

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnewton._methods.base import Point, Survey, Task
-from jaxnewton._methods.face import Face
-from jaxnewton._methods.shift import Shifted, Spectrum, probe, solve_shifted
-from jaxnewton._methods.units import reach, size_of_terms, span
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.shift import Shifted, Spectrum, probe, solve_shifted
+from jaxnewton._methods.steps.units import reach, size_of_terms, span
 from jaxnewton._status import Status, first_that_holds, is_success
 from jaxnewton._tracing.types import update
 

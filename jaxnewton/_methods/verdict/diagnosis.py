@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxnewton._methods.base import Point, Task
-from jaxnewton._methods.face import Face
-from jaxnewton._methods.units import reach, size_of_terms, span
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.units import reach, size_of_terms, span
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._status import Status, first_that_holds
 from jaxnewton._tracing.types import update

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnewton._front import variances
+from jaxnewton._front.inference import variances
 from jaxnewton._front.result import Result
 from jaxnewton._problem.layout import Layout, as_arrays
 from jaxnewton._status import Status

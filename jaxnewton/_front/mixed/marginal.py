@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxnewton._front.bounds import as_box
-from jaxnewton._front.integral import Evaluation, Integral, evaluate, sensitivity
+from jaxnewton._front.inference.standard_errors import standard_errors
+from jaxnewton._front.mixed.integral import Evaluation, Integral, evaluate, sensitivity
 from jaxnewton._front.result import Result
 from jaxnewton._front.solve import Options, solve
-from jaxnewton._front.standard_errors import standard_errors
-from jaxnewton._methods.frugal import Frugal, Uncalibrated
 from jaxnewton._methods.stop import Stop
+from jaxnewton._methods.trust_region import TrustRegion, Uncalibrated
 from jaxnewton._methods.watch import Iterate
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.layout import Layout, as_arrays
@@ -156,7 +156,7 @@ def _fit(
         objective = dataclasses.replace(objective, eps=max(objective.eps, integral.objective.eps))
         recipe = Uncalibrated(objective, Route.REVERSE, Route.DIFFERENCES)
         with plainly():
-            fit = solve(recipe, Frugal(), theta0, params, box, options)
+            fit = solve(recipe, TrustRegion(), theta0, params, box, options)
         return dataclasses.replace(fit, aux=None)
 
     def answer(best: _Best, theta: Array) -> tuple[_Best, tuple[Any, Any]]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxnewton import _checks
-from jaxnewton._front.minimize import minimize
+from jaxnewton._front.fit.minimize import minimize
 from jaxnewton._front.prepare import FixedDifferences
 from jaxnewton._methods.newton import Newton
 from jaxnewton._problem import differences

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxnewton import _checks
 from jaxnewton._front.bounds import Bounds, as_box
-from jaxnewton._front.least_squares import least_squares
-from jaxnewton._front.minimize import minimize
+from jaxnewton._front.fit.least_squares import least_squares
+from jaxnewton._front.fit.minimize import minimize
+from jaxnewton._front.inference.profile_search import Visit, Way, distance_to_end
 from jaxnewton._front.result import Result
-from jaxnewton._methods.profile import Visit, Way, distance_to_end
 from jaxnewton._problem.box import Box, projected
 from jaxnewton._problem.layout import Layout, as_arrays
 from jaxnewton._problem.problem import ROUNDINGS

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnewton import _checks
-from jaxnewton._front.minimize import minimize
+from jaxnewton._front.fit.minimize import minimize
 from jaxnewton._front.result import Result
 from jaxnewton._problem.layout import as_arrays
 

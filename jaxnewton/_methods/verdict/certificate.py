@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnewton._methods.base import Point, Survey, Task
-from jaxnewton._methods.units import size_of_terms
+from jaxnewton._methods.steps.units import size_of_terms
 from jaxnewton._problem.box import clip
 from jaxnewton._problem.problem import ROUNDINGS, Route
 from jaxnewton._status import Status

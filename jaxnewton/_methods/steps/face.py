@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._methods.base import Point, Task
-from jaxnewton._methods.units import Scale, size_of_terms
+from jaxnewton._methods.steps.units import Scale, size_of_terms
 from jaxnewton._problem.problem import ROUNDINGS
 
 # A parameter is about to be held if its own Newton step, and this share of its size, reach a bound.

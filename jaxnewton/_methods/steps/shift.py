@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._methods.base import all_finite
-from jaxnewton._methods.diagnosis import Evidence
-from jaxnewton._methods.face import Face
+from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.verdict.diagnosis import Evidence
 
 # The first shift, relative to the metric (beta in Nocedal and Wright, algorithm 3.3).
 FIRST_SHIFT = 0.1

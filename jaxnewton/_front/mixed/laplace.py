@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton._curvature.dense import Dense
-from jaxnewton._front.minimize import minimize
+from jaxnewton._front.fit.minimize import minimize
 from jaxnewton._front.result import Result
 from jaxnewton._methods.base import Method
 from jaxnewton._problem.layout import as_arrays

@@ -1,0 +1,1 @@
+"""Fit a model, or minimise a function."""
