@@ -11,7 +11,7 @@ then never reaches the gradient of a parameter that the batch shares.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +21,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxnewton._curvature.choose import dense_curvature
 from jaxnewton._drivers.dispatch import run
-from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
+from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Solution
 from jaxnewton._methods.steps.conjugate import conjugate_gradients, product_budget
 from jaxnewton._problem.problem import Problem, Route
 from jaxnewton._status import is_success
 from jaxnewton._tracing.types import like, varying_axes
-
-
-class Solution(NamedTuple):
-    outcome: Outcome
-    aux: list[Array]
 
 
 def solve(iteration: Iteration, inputs: Inputs) -> Solution:
@@ -45,8 +40,7 @@ def solve(iteration: Iteration, inputs: Inputs) -> Solution:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(iteration: Iteration, inputs: Inputs) -> Solution:
-    outcome = run(iteration, inputs)
-    return Solution(outcome, iteration.recipe.bind(inputs.params).aux(outcome.point.x))
+    return run(iteration, inputs)
 
 
 def _solve_jvp(
@@ -96,7 +90,12 @@ def _solve_jvp(
         dx = carried - _only_if(free, step)
     dfun, djac, dmatrix, daux = jvp(describe, (p, point.x), (dp, dx))
     dpoint = zeros.outcome.point._replace(x=dx, fun=dfun, jac=djac)
-    tangent = Solution(zeros.outcome._replace(point=dpoint, matrix=dmatrix), daux)
+    doutcome = zeros.outcome._replace(point=dpoint, matrix=dmatrix)
+    if solution.outcome.hess_inv is not None:
+        shown = functools.partial(iteration.shown_matrices, point, solution.outcome.active)
+        dhess, dinverse = _jvp(shown, (solution.outcome.matrix,), (_only_if(success, dmatrix),))
+        doutcome = doutcome._replace(hess=dhess, hess_inv=dinverse)
+    tangent = Solution(doutcome, daux)
     return solution, jax.tree.map(
         lambda t, zero: zero if t is zero or t.dtype == jax.dtypes.float0 else _only_if(success, t),
         tangent,

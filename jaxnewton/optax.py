@@ -14,8 +14,8 @@ import optax
 from jax import Array, lax
 
 from jaxnewton._front import prepare
-from jaxnewton._methods.base import Task, all_finite
-from jaxnewton._methods.descent import State, Trial
+from jaxnewton._methods.base import Task, Trial, all_finite
+from jaxnewton._methods.descent import State
 from jaxnewton._methods.newton import Memory, Newton
 from jaxnewton._problem.layout import Layout, as_arrays
 from jaxnewton._problem.objective import Params, trace_objective
@@ -196,7 +196,7 @@ def _task(recipe: Recipe, values: Params, x: Array) -> Task:
     objective, layout = recipe.objective, recipe.objective.layout
     problem = recipe.bind(values, recipe.calibrate(values, x)[0])
     tol, fscale = (jnp.asarray(v, layout.dtype) for v in (prepare.default_tol(objective.eps), 1))
-    return Task(problem, recipe.curvature, tol, fscale)
+    return Task(recipe, None, tol, fscale, problem)
 
 
 def _keywords_for(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:

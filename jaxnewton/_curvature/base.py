@@ -8,6 +8,11 @@ from jax import Array
 class Curvature(Protocol):
     """Numerical trouble never raises: it shows as NaN or as a pivot that is not positive."""
 
+    def empty(self, x: Array) -> Array:
+        """Zeros, in the storage of a Hessian at `x`."""
+
+    def times(self, h: Array, v: Array) -> Array: ...
+
     def diagonal(self, h: Array) -> Array: ...
 
     def restrict(self, h: Array, free: Array) -> Array:

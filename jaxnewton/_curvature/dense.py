@@ -11,6 +11,12 @@ from jaxnewton._curvature import qr
 
 @dataclasses.dataclass(frozen=True)
 class Dense:
+    def empty(self, x: Array) -> Array:
+        return jnp.zeros(x.shape * 2, x.dtype)
+
+    def times(self, h: Array, v: Array) -> Array:
+        return jnp.sum(h * v[None], axis=1)
+
     def diagonal(self, h: Array) -> Array:
         n = h.shape[0]
         return lax.slice(h.reshape(n * n), (0,), (n * n,), (n + 1,))

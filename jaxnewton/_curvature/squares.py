@@ -24,6 +24,9 @@ class Squares(Dense):
     # J has lost rank if J'J, scaled to a unit diagonal, has an eigenvalue below this.
     least: float
 
+    def empty(self, x: Array) -> Array:
+        return jnp.zeros((3, x.size, x.size), x.dtype)
+
     def diagonal(self, h: Array) -> Array:
         """That of J'J, which is never negative. NaN where that of S is not finite."""
         gram, rest = self.plain.diagonal(h[GRAM]), self.plain.diagonal(h[REST])

@@ -9,22 +9,19 @@ from jax import Array
 
 from jaxnewton._drivers import debugging, devices
 from jaxnewton._drivers.plain import run_plain
-from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
+from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Solution
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.types import varying_axes
 
 T = TypeVar("T")
 
-tuned_on_cpu: Callable[..., Outcome] | None
-try:
-    from jaxnewton._cpu.driver import tuned_on_cpu
-except ModuleNotFoundError as error:
-    if not (error.name or "").startswith("jaxnewton._cpu"):
-        raise
-    tuned_on_cpu = None
+
+def run(iteration: Iteration, inputs: Inputs) -> Solution:
+    outcome = _outcome(iteration, inputs)
+    return Solution(outcome, iteration.recipe.bind(inputs.params).aux(outcome.point.x))
 
 
-def run(iteration: Iteration, inputs: Inputs) -> Outcome:
+def _outcome(iteration: Iteration, inputs: Inputs) -> Outcome:
     leaves, structure = jax.tree.flatten(inputs)
     alone = Batch((), ((),) * len(leaves))
     if debugging.has_checks(iteration):
@@ -53,10 +50,7 @@ def _run_on_devices(
     iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]
 ) -> Outcome:
     def run(batch: Batch, leaves: list[Array]) -> Outcome:
-        plain = functools.partial(run_plain, iteration, batch, structure)
-        if tuned_on_cpu is None or iteration.mode.plain or not batch.size:
-            return plain(leaves)
-        return tuned_on_cpu(iteration, batch, structure, leaves, plain)
+        return run_plain(iteration, batch, structure, leaves)
 
     objective, mesh = iteration.recipe.objective, devices.open_mesh(leaves)
     varies = objective.varying_axes or any(varying_axes(jax.typeof(leaf)) for leaf in leaves)
@@ -65,4 +59,4 @@ def _run_on_devices(
     if mesh and any(splits := devices.share_out(mesh, objective.fun.jaxpr, batch, leaves)):
         return devices.on_each_device(run, mesh, splits, batch, leaves)
     # Only the loop as it is written can be partitioned, or checked by `shard_map`.
-    return run_plain(iteration, batch, structure, leaves)
+    return run_plain(iteration, batch, structure, leaves, lockstep=True)

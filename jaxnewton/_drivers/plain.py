@@ -1,44 +1,106 @@
-"""The loop as it is written. All members of a batch take every pass together."""
+"""The solve as it is written, in a `lax.while_loop`: the reference, which accelerators run."""
 
+import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxnewton._methods.iteration import Iteration, Outcome, traced_step
+from jaxnewton._drivers.lanes import Lanes
+from jaxnewton._drivers.pool import run_batch, run_in_lockstep
+from jaxnewton._methods.base import Answer, Point, Query, Request
+from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Stage, State, as_seen
+from jaxnewton._methods.watch import History
+from jaxnewton._problem.squares import SquaresProblem, SquaresRecipe
 from jaxnewton._tracing.batch import Batch
-from jaxnewton._tracing.walk import bind, interpret
+from jaxnewton._tracing.types import vary
 
 
-def run_plain(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]) -> Outcome:
-    def member(leaves: list[Array]) -> Outcome:
-        inputs = structure.unflatten(leaves)
-        step = functools.partial(_step_of_member if batch.shape else traced_step, iteration, inputs)
-        state = lax.while_loop(iteration.running, step, iteration.init(inputs))
-        return iteration.certify(inputs, iteration.outcome(state))
-
-    return batch.vmap(member)(leaves)
+def run_plain(
+    iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array], lockstep: bool = False
+) -> Outcome:
+    loop, members = _Plain(iteration), Lanes(batch, structure, leaves)
+    return run_in_lockstep(loop, members) if lockstep else run_batch(loop, iteration, members)
 
 
-def _step_of_member(iteration: Iteration, inputs: Any, state: Any) -> Any:
-    program = traced_step.trace(iteration, inputs, state).jaxpr
-    after = interpret(program, jax.tree.leaves((inputs, state)), _without_branches)
-    return jax.tree.unflatten(jax.tree.structure(state), after)
+def evaluate(
+    iteration: Iteration,
+    lanes: Lanes,
+    query: Query,
+    iterate: Array,
+    wants_hessian: Callable[[Answer], Array],
+    method_state: Any = None,
+) -> Answer:
+    """The one place in which XLA evaluates the objective for a solve."""
+
+    def gradient(inputs: Inputs, answer: Answer, x: Array) -> Answer:
+        return Answer(*iteration.task(inputs).problem.value_and_gradient(x), answer.hess)
+
+    def hessian(inputs: Inputs, answer: Answer, x: Array, method_state: Any) -> Answer:
+        source = iteration.method.hessian_source(iteration.task(inputs), method_state)
+        return answer._replace(hess=source.hessian(x, answer.jac))
+
+    def pullback(inputs: Inputs, answer: Answer, x: Array, iterate: Array) -> Answer:
+        problem = iteration.task(inputs).problem
+        assert isinstance(problem, SquaresProblem)
+        return answer._replace(jac=problem.pull(iterate, problem.residuals(x)))
+
+    asks = lambda request: query.request == int(request)
+    answer = lanes.each(lambda _, x: iteration.blank_answer(x), query.x)
+    answer = lanes.where(asks(Request.GRADIENT) | asks(Request.HESSIAN), gradient, answer, query.x)
+    if iteration.asks_hessians:
+        answer = lanes.where(wants_hessian(answer), hessian, answer, query.x, method_state)
+    if isinstance(iteration.recipe, SquaresRecipe):
+        answer = lanes.where(asks(Request.PULLBACK), pullback, answer, query.x, iterate)
+    return answer
 
 
-def _without_branches(equation: Any, operands: list[Any]) -> list[Any]:
-    """Run every branch of a `cond`, and select.
+def first_history(iteration: Iteration, lanes: Lanes) -> History | None:
+    axes = iteration.recipe.objective.varying_axes
+    return lanes.each(lambda inputs: vary(iteration.watch.init(inputs.x0), axes))
 
-    So does `jax.vmap`, but it first copies the operands for every member, shared data included.
-    """
-    params = equation.params
-    if equation.primitive.name != "cond" or params.get("branches_platforms") is not None:
-        return bind(equation, *operands)
-    index, *rest = operands
-    chosen, *others = (interpret(branch, rest, _without_branches) for branch in params["branches"])
-    for number, outputs in enumerate(others, 1):
-        pairs = zip(outputs, chosen, strict=True)
-        chosen = [a if a is b else jnp.where(index == number, a, b) for a, b in pairs]
-    return chosen
+
+def observe(
+    iteration: Iteration, lanes: Lanes, history: History | None, point: Point, iterated: Array
+) -> History | None:
+    """Show the watchers the iterates, after a pass in which the flagged members `iterated`."""
+
+    def of_member(inputs: Inputs, history: History | None, point: Point) -> History | None:
+        layout = iteration.recipe.objective.layout
+        return iteration.watch.observe(history, as_seen(inputs, point), layout)
+
+    return lanes.each(of_member, history, point._replace(examined=point.examined & iterated))
+
+
+class _Carry(NamedTuple):
+    state: State
+    history: History | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plain:
+    iteration: Iteration
+
+    def start(self, lanes: Lanes) -> _Carry:
+        return _Carry(lanes.each(self.iteration.start), first_history(self.iteration, lanes))
+
+    def advance(self, lanes: Lanes, carry: _Carry) -> _Carry:
+        iteration, state = self.iteration, carry.state
+        wants = functools.partial(lanes.each, iteration.wants_hessian, state)
+        answer = evaluate(iteration, lanes, state.query, state.method.point.x, wants, state.method)
+        before = state.stage
+        for stage in (Stage.PROBE, Stage.ITERATE, Stage.SURVEY):
+            # A survey that asks for nothing follows the last iteration at once.
+            waits = stage is not Stage.SURVEY or iteration.method.asks_final_hessian
+            due = (before if waits else state.stage) == int(stage)
+            state = lanes.where(due, functools.partial(iteration.apply, stage), state, answer)
+        iterated = before == int(Stage.ITERATE)
+        return _Carry(state, observe(iteration, lanes, carry.history, state.method.point, iterated))
+
+    def is_running(self, carry: _Carry) -> Array:
+        return jnp.not_equal(carry.state.stage, int(Stage.DONE))
+
+    def finish(self, lanes: Lanes, carry: _Carry) -> Outcome:
+        return lanes.each(self.iteration.finish, carry.state)._replace(history=carry.history)

@@ -33,7 +33,7 @@ _lock = threading.Lock()
 def run_interruptibly(compiled: Callable[..., T], iteration: Iteration, *inputs: Any) -> T:
     """`compiled(iteration, *inputs)`."""
     watch, objective = iteration.watch, iteration.recipe.objective
-    polls = any(p.calls_host for p in (objective.fun, objective.jac, objective.hess) if p)
+    polls = objective.calls_host
     ours = watch.verbose or watch.callback or isinstance(iteration.recipe, SparseRecipe)
     if not (polls or ours) or is_staging():
         return compiled(iteration, *inputs)

@@ -9,30 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnewton import _implicit
-from jaxnewton._curvature.dense import Dense
 from jaxnewton._drivers.devices import open_mesh
 from jaxnewton._front import prepare
 from jaxnewton._front.interrupt import run_interruptibly
 from jaxnewton._front.result import Result
 from jaxnewton._methods.base import Method, Point
-from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
+from jaxnewton._methods.iteration import Inputs, Iteration
 from jaxnewton._methods.stop import Rules, Stop
 from jaxnewton._methods.watch import Iterate
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.objective import Params
 from jaxnewton._problem.problem import Recipe, Route
-from jaxnewton._status import Status, is_one_of, is_success
+from jaxnewton._status import is_success
 from jaxnewton._tracing.fingerprint import stable
 from jaxnewton._tracing.types import vary, varying_axes
-
-_NO_INVERSE = (
-    Status.SINGULAR,
-    Status.INDEFINITE,
-    Status.SINGULAR_STEP,
-    Status.NONFINITE_START,
-    Status.NO_MINIMUM,
-    Status.INVALID_BOUNDS,
-)
 
 
 class Options(NamedTuple):
@@ -97,11 +87,15 @@ def _solve(iteration: Iteration, inputs: Inputs) -> Result:
     typical, spent = recipe.calibrate(*lax.stop_gradient((inputs.params, x0, inputs.box)))
     outcome, aux = _implicit.solve(iteration, inputs._replace(x0=x0, typical=typical))
     point, history = outcome.point, outcome.history
+    hess = outcome.hess
+    if iteration.is_sparse and outcome.matrix is not None:
+        hess = recipe.curvature.export(outcome.matrix)
     return Result(
         x=layout.unflatten(point.x),
         fun=point.fun,
         jac=layout.unflatten(point.jac),
-        **_matrices(iteration, outcome),
+        hess=hess,
+        hess_inv=outcome.hess_inv,
         nit=point.nit,
         **_evaluations(iteration, point, spent, bounded=inputs.box is not None),
         status=point.status,
@@ -112,26 +106,6 @@ def _solve(iteration: Iteration, inputs: Inputs) -> Result:
         _suspects=outcome.suspects,
         _bounds=None if inputs.box is None else jnp.stack(inputs.box),
     )
-
-
-@jax.debug_nans(False)  # NaN is the inverse of a failed solve.
-def _matrices(iteration: Iteration, outcome: Outcome) -> dict[str, Any]:
-    matrix, curvature = outcome.matrix, iteration.recipe.curvature
-    if matrix is None:
-        return {"hess": None, "hess_inv": None}
-    if not isinstance(curvature, Dense):
-        return {"hess": curvature.export(matrix), "hess_inv": None}
-    point, symmetric = outcome.point, curvature.export(matrix)
-    none = is_one_of(point.status, _NO_INVERSE) | (point.kind != int(Status.CONVERGED))
-    free = None if outcome.active is None else outcome.active == 0
-    if not iteration.method.returns_hessian:
-        hess, inverse = None, symmetric
-    else:
-        block = matrix if free is None else curvature.restrict(matrix, free)
-        hess, inverse = symmetric, curvature.inverse(block)
-    if free is not None:
-        inverse = jnp.where(free[:, None] & free[None], inverse, 0)
-    return {"hess": hess, "hess_inv": jnp.where(none, jnp.nan, inverse)}
 
 
 def _evaluations(

@@ -1,5 +1,8 @@
 """What a method is.
 
+A method never calls the objective. It *asks* for the derivatives at a point, and the driver *tells*
+it. So the objective is compiled once, and the method apart from it.
+
 A step is one *pass*: at most one evaluation of the objective and one factorisation, with no loop
 around either. A rejected trial or a failed factorisation changes the state and leaves the retry to
 the next pass. So members of a batch never wait for each other's line searches.
@@ -7,39 +10,77 @@ the next pass. So members of a batch never wait for each other's line searches.
 
 import abc
 import dataclasses
-from collections.abc import Callable
+import enum
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._problem.box import Box
-from jaxnewton._problem.problem import Problem
+from jaxnewton._problem.problem import Problem, Recipe
 from jaxnewton._status import RUNNING, Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    problem: Problem
-    curvature: Curvature
+    """What is fixed during one solve."""
+
+    recipe: Recipe
+    box: Box | None
     tol: Array
     fscale: Array
+    # Only for a method that `calls_objective`, and for the check of a sparsity pattern.
+    problem: Problem
+
+    @property
+    def curvature(self) -> Curvature:
+        return self.recipe.curvature
 
     @property
     def eps(self) -> float:
-        return self.problem.recipe.objective.eps
-
-    @property
-    def box(self) -> Box | None:
-        return self.problem.box
+        return self.recipe.objective.eps
 
     @property
     def zero_curvature(self) -> float:
-        return self.problem.recipe.zero_curvature
+        return self.recipe.zero_curvature
 
     def gradient_is_small(self, point: "Point") -> Array:
         return jnp.max(jnp.abs(point.jac)) < self.tol * (jnp.abs(point.fun) + self.fscale)
+
+
+class Request(enum.IntEnum):
+    NOTHING = 0
+    # The value and the gradient.
+    GRADIENT = 1
+    # Those and the Hessian. A driver may leave it out unless the method `wants_hessian`.
+    HESSIAN = 2
+    # In place of the gradient of a sum of squares, the iterate's J' times the residuals at x.
+    PULLBACK = 3
+
+
+class Query(NamedTuple):
+    request: Array
+    x: Array
+
+    @classmethod
+    def at(cls, x: Array, request: Request, wanted: Any = True) -> "Query":
+        return cls(jnp.where(wanted, np.int32(request), np.int32(Request.NOTHING)), x)
+
+
+class Answer(NamedTuple):
+    """The fields that were not asked for hold anything."""
+
+    fun: Array
+    jac: Array
+    hess: Array | None
+
+
+class Trial(NamedTuple):
+    x: Array
+    fun: Array
+    jac: Array
 
 
 class Point(NamedTuple):
@@ -85,9 +126,8 @@ class Point(NamedTuple):
 class Survey(NamedTuple):
     """What a method can tell the verdict about its final point."""
 
-    # The Hessian's diagonal, or a bound on it; and its product with a vector.
+    # The Hessian's diagonal, or a bound on it.
     diagonal: Array
-    times: Callable[[Array], Array]
     # The direction of least curvature, and that curvature relative to the diagonal.
     flattest: Array
     lowest: Array
@@ -100,20 +140,28 @@ class Survey(NamedTuple):
     free: Array | None
     # The parameters whose second derivative is not finite.
     broken: Array
-    # The true Hessian, if the method had to form it for this.
-    hessian: Array | None = None
-    # Whether `diagonal` and `lowest` come from the matrix itself, and not from a few products.
-    is_factorised: bool = True
+
+    @classmethod
+    def blank(cls, x: Array, bounded: bool) -> "Survey":
+        zeros, zero, no = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros_like(x, bool)
+        return cls(zeros, zeros, zero, zero, zeros, zeros, no if bounded else None, no)
 
 
 class Method(abc.ABC):
     """A frozen, hashable set of options. Its state is a named tuple with a field `point`.
 
-    `step` must leave a state that has ended as it is, because a batch keeps calling it.
+    A batch may also run it on a state that has ended, and discard the result.
     """
 
     forms_hessian: ClassVar[bool] = True
     stores_matrix: ClassVar[bool] = True
+    # It takes Hessian-vector products or differences from `task.problem`, in loops of its own.
+    calls_objective: ClassVar[bool] = False
+
+    @property
+    def asks_final_hessian(self) -> bool:
+        """Whether `survey` needs to be told the Hessian at the final point."""
+        return False
 
     @property
     def takes_bounds(self) -> bool:
@@ -121,7 +169,7 @@ class Method(abc.ABC):
 
     @property
     def returns_hessian(self) -> bool:
-        """Whether the result has the Hessian. A quasi-Newton method may give the survey's."""
+        """Whether the result has the Hessian. A quasi-Newton method may give the final one."""
         return self.forms_hessian
 
     @abc.abstractmethod
@@ -129,22 +177,28 @@ class Method(abc.ABC):
         """The state before the first pass. It evaluates nothing, so starting a lane is cheap."""
 
     @abc.abstractmethod
-    def step(self, task: Task, state: Any) -> Any:
-        """One pass."""
+    def ask(self, task: Task, state: Any) -> Query:
+        """What the next pass needs."""
+
+    def wants_hessian(self, task: Task, state: Any, trial: Trial) -> Array:
+        """Whether `step` will read the Hessian that was asked for, given the rest of the answer."""
+        return jnp.bool_(False)
+
+    @abc.abstractmethod
+    def step(self, task: Task, state: Any, trial: Trial, hess: Array | None) -> Any:
+        """One pass, with the answer to `ask`."""
+
+    def hessian_source(self, task: Task, state: Any) -> Problem:
+        """The problem whose Hessian the plain driver tells."""
+        return task.problem
 
     def matrix(self, state: Any) -> Array | None:
         """The Hessian, or if the method forms none, its estimate of the inverse."""
         return None
 
     @abc.abstractmethod
-    def notes(self, state: Any) -> Any:
-        """The fields of the final state that `survey` needs. It selects, and computes nothing."""
-
-    @abc.abstractmethod
-    def survey(
-        self, task: Task, point: Point, matrix: Array | None, notes: Any
-    ) -> tuple[Point, Survey]:
-        """Examine the final point, after the loop. What it finds may change the status."""
+    def survey(self, task: Task, state: Any, hess: Array | None) -> tuple[Point, Survey]:
+        """Examine the final point and the Hessian there. What it finds may change the status."""
 
 
 def all_finite(*arrays: Array) -> Array:

@@ -1,23 +1,31 @@
 """The frame that the Newton methods share: try the planned step, then plan the next one.
 
-The start is treated as a trial step of length zero that is always accepted, so the objective and
-its derivatives appear only once in the compiled program.
+The start is treated as a trial step of length zero that is always accepted.
 """
 
 import abc
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._methods.base import Method, Point, Survey, Task, all_finite, plus_one_if
+from jaxnewton._methods.base import (
+    Method,
+    Point,
+    Query,
+    Request,
+    Survey,
+    Task,
+    Trial,
+    all_finite,
+    plus_one_if,
+)
 from jaxnewton._methods.steps.face import Face
 from jaxnewton._methods.steps.units import reach
 from jaxnewton._methods.verdict.diagnosis import Diagnosis, Evidence, Trend, diagnose
 from jaxnewton._problem.box import clip, projected
 from jaxnewton._status import Status, first_that_holds
-from jaxnewton._tracing.types import like, select, update
+from jaxnewton._tracing.types import select, update
 
 # A step is long from this share of the parameters' sizes.
 _LONG = 0.01
@@ -57,27 +65,12 @@ class Search(NamedTuple):
         )
 
 
-class Notes(NamedTuple):
-    unit: Array
-    decrement: Array
-    lowest: Array
-    heading: Array
-    # The method's own.
-    extra: Any
-
-
 class State(NamedTuple):
     point: Point
     hess: Any
     search: Search
     trend: Trend
     memory: Any
-
-
-class Trial(NamedTuple):
-    x: Array
-    fun: Array
-    jac: Array
 
 
 class DescentMethod(Method):
@@ -100,13 +93,22 @@ class DescentMethod(Method):
         """Answer a rejected trial."""
 
     def init(self, task: Task, x: Array) -> State:
-        hess = task.problem.empty_hessian(x) if self.forms_hessian else None
+        hess = task.curvature.empty(x) if self.forms_hessian else None
         point, search = Point.before_evaluating(x), Search.at_start(x, task.box is not None)
         return State(point, hess, search, Trend.starting_at(x), self.first_memory(x))
 
-    def step(self, task: Task, state: State) -> State:
-        due = state.point.running & state.search.ready
-        state = lax.cond(due, lambda s: self._try(task, s), lambda s: s, state)
+    def ask(self, task: Task, state: State) -> Query:
+        point, search = state.point, state.search
+        x = clip(task.box, point.x + search.length * search.direction)
+        return Query.at(
+            x, Request.HESSIAN if self.forms_hessian else Request.GRADIENT, search.ready
+        )
+
+    def wants_hessian(self, task: Task, state: State, trial: Trial) -> Array:
+        return self._weigh(task, state, trial)[0]
+
+    def step(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
+        state = select(state.search.ready, self._try(task, state, trial, hess), state)
         due = state.point.running & ~state.search.ready
         return lax.cond(due, lambda s: self.plan(task, s), lambda s: s, state)
 
@@ -117,60 +119,51 @@ class DescentMethod(Method):
     def matrix(self, state: State) -> Array | None:
         return state.hess
 
-    def notes(self, state: State) -> Notes:
-        trend = state.trend
-        extra = self.memory_notes(state.memory)
-        return Notes(trend.unit, trend.decrement, trend.lowest, state.search.direction, extra)
-
-    def memory_notes(self, memory: Any) -> Any:
+    def flattest_mode(self, memory: Any) -> Array:
         """For `survey`, which as written here takes the mode of the last factorisation."""
-        return memory.spectrum.mode
+        mode: Array = memory.spectrum.mode
+        return mode
 
-    def survey(
-        self, task: Task, point: Point, matrix: Array | None, notes: Notes
-    ) -> tuple[Point, Survey]:
-        assert matrix is not None
-        missed = task.problem.misses_entries(point.x, point.jac, matrix)
+    def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
+        assert hess is not None
+        point, trend = state.point, state.trend
+        missed = task.problem.misses_entries(point.x, point.jac, hess)
         if missed is not False:
             # At the end of a runaway the products that check the pattern are noise.
             missed &= point.status != int(Status.NO_MINIMUM)
             status = first_that_holds((missed, Status.WRONG_SPARSITY), otherwise=point.status)
             point = update(point, status=status)
-        diagonal = task.curvature.diagonal(matrix)
-        face = Face.at(task, point, diagonal, notes.unit)
+        diagonal = task.curvature.diagonal(hess)
+        face = Face.at(task, point, diagonal, trend.unit)
         return point, Survey(
             diagonal=face.diagonal,
-            times=functools.partial(task.problem.times, face.matrix(task.curvature, matrix)),
-            flattest=face.only(notes.extra * lax.rsqrt(jnp.abs(diagonal))),
-            lowest=notes.lowest,
-            decrement=notes.decrement,
-            heading=notes.heading,
+            flattest=face.only(self.flattest_mode(state.memory) * lax.rsqrt(jnp.abs(diagonal))),
+            lowest=trend.lowest,
+            decrement=trend.decrement,
+            heading=state.search.direction,
             size=face.scale.size,
             free=face.free,
             broken=~jnp.isfinite(diagonal),
         )
 
-    def _try(self, task: Task, state: State) -> State:
-        point, search = state.point, state.search
-        at_start = point.nfev == 0
-        x = clip(task.box, point.x + search.length * search.direction)
-        trial = Trial(x, *task.problem.value_and_gradient(x))
-        finite = all_finite(x, trial.fun, projected(task.box, x, trial.jac))
-        change = _Change.over(task, point, trial)
+    def _weigh(self, task: Task, state: State, trial: Trial) -> tuple[Array, Array, Array]:
+        """Whether the trial is good enough to move to, is finite, and is rounding noise."""
+        at_start = state.point.nfev == 0
+        finite = all_finite(trial.x, trial.fun, projected(task.box, trial.x, trial.jac))
+        change = _Change.over(task, state.point, trial)
         noisy = ~at_start & _is_noise(task, state, trial, change)
         credible = finite & ~noisy & ~_falls_too_far(task, state, change)
-        wanted = at_start | (credible & self.accepts(task, state, trial))
+        return at_start | (credible & self.accepts(task, state, trial)), finite, noisy
+
+    def _try(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
+        point, search = state.point, state.search
+        at_start = point.nfev == 0
+        wanted, finite, noisy = self._weigh(task, state, trial)
         point = update(point, nfev=point.nfev + 1)
-        hess = None
-        if self.forms_hessian:
-            hess = lax.cond(
-                wanted,
-                lambda: like(state.hess, task.problem.hessian(x, trial.jac)),
-                lambda: state.hess,
-            )
+        if hess is not None:
             used = hess
             if task.box is not None:
-                used = task.curvature.restrict(hess, task.box.movable(x, trial.jac))
+                used = task.curvature.restrict(hess, task.box.movable(trial.x, trial.jac))
             finite &= jnp.isfinite(jnp.sum(used))
             point = update(point, nhev=plus_one_if(wanted, point.nhev))
         arrived = update(

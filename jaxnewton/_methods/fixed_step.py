@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton import _checks
-from jaxnewton._methods.base import Task, all_finite
+from jaxnewton._methods.base import Task, Trial, all_finite
 from jaxnewton._methods.descent import (
     DescentMethod,
     State,
-    Trial,
     dead_end_status,
     end_if,
     examine,
@@ -43,7 +42,7 @@ class FixedStep(DescentMethod):
     def first_memory(self, x: Array) -> Spectrum:
         return Spectrum.unknown(x)
 
-    def memory_notes(self, memory: Spectrum) -> Array:
+    def flattest_mode(self, memory: Spectrum) -> Array:
         return memory.mode
 
     def plan(self, task: Task, state: State) -> State:

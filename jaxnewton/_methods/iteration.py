@@ -1,22 +1,38 @@
-"""A method with its stopping rules and its watchers: the loop that a driver runs."""
+"""A whole solve as a state machine: the method with its stopping rules, and then the verdict.
+
+The state names a `Query`. A driver evaluates the objective there, and applies the `Stage` that the
+state is in. So the start, the steps and the verdict's probes all evaluate in one place.
+"""
 
 import dataclasses
+import enum
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxnewton._methods.base import Method, Point, Task
+from jaxnewton._curvature.dense import Dense
+from jaxnewton._methods.base import Answer, Method, Point, Query, Request, Task, Trial
 from jaxnewton._methods.stop import Recall, Rules
-from jaxnewton._methods.verdict.judge import judge
+from jaxnewton._methods.verdict import judge
 from jaxnewton._methods.watch import History, Watch
 from jaxnewton._problem.box import Box, projected
 from jaxnewton._problem.objective import Params
 from jaxnewton._problem.problem import Recipe
-from jaxnewton._status import Status, first_that_holds
+from jaxnewton._status import Status, first_that_holds, is_one_of
 from jaxnewton._tracing.mode import Mode
-from jaxnewton._tracing.types import update, vary
+from jaxnewton._tracing.types import like, select, update, vary
+
+_NO_INVERSE = (
+    Status.SINGULAR,
+    Status.INDEFINITE,
+    Status.SINGULAR_STEP,
+    Status.NONFINITE_START,
+    Status.NO_MINIMUM,
+    Status.INVALID_BOUNDS,
+)
 
 
 class Inputs(NamedTuple):
@@ -32,25 +48,44 @@ class Inputs(NamedTuple):
     box: Box | None = None
 
 
-class LoopState(NamedTuple):
+class Stage(enum.IntEnum):
+    """Each but the last names a function of `Iteration`, from a state and an answer to a state."""
+
+    ITERATE = 0
+    SURVEY = 1
+    PROBE = 2
+    DONE = 3
+
+
+class State(NamedTuple):
+    stage: Array
+    query: Query
     method: Any
     recall: Recall
-    history: History | None
+    inquiry: judge.Inquiry
+    # For a method that `asks_final_hessian`.
+    final_hessian: Array | None
 
 
 class Outcome(NamedTuple):
     point: Point
+    # As the method stores it; and, if it is dense, as a result shows it and its inverse.
     matrix: Array | None
-    history: History | None
-    # What the method leaves for `certify`, which replaces it with the last two.
-    notes: Any = None
-    suspects: Array | None = None
-    active: Array | None = None
+    hess: Array | None
+    hess_inv: Array | None
+    suspects: Array
+    active: Array | None
+    history: History | None = None
+
+
+class Solution(NamedTuple):
+    outcome: Outcome
+    aux: list[Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class Iteration:
-    """Everything about a solve that is fixed at compile time. It is the key of the jit cache."""
+    """Everything about a solve that is fixed at compile time. It is the key of the caches."""
 
     recipe: Recipe
     method: Method
@@ -58,46 +93,122 @@ class Iteration:
     watch: Watch
     mode: Mode = dataclasses.field(default_factory=Mode.current, kw_only=True)
 
+    @property
+    def is_sparse(self) -> bool:
+        return not isinstance(self.recipe.curvature, Dense)
+
+    @property
+    def asks_hessians(self) -> bool:
+        return self.method.forms_hessian or self.method.asks_final_hessian
+
     def task(self, inputs: Inputs) -> Task:
         problem = self.recipe.bind(inputs.params, inputs.typical, inputs.box)
-        return Task(problem, self.recipe.curvature, inputs.tol, inputs.fscale)
+        return Task(self.recipe, inputs.box, inputs.tol, inputs.fscale, problem)
 
-    def init(self, inputs: Inputs) -> LoopState:
-        x = inputs.x0
-        inner = self.method.init(self.task(inputs), x)
+    def start(self, inputs: Inputs) -> State:
+        task, x = self.task(inputs), inputs.x0
+        inner = self.method.init(task, x)
         if inputs.box is not None:
             invalid = jnp.any(inputs.box.invalid)
             status = first_that_holds((invalid, Status.INVALID_BOUNDS))
-            point = inner.point._replace(
-                status=status, fun=jnp.where(invalid, jnp.nan, inner.point.fun)
-            )
-            inner = inner._replace(point=point)
-        state = LoopState(inner, self.rules.init(x), self.watch.init(x))
+            fun = jnp.where(invalid, jnp.nan, inner.point.fun)
+            inner = inner._replace(point=inner.point._replace(status=status, fun=fun))
+        final = task.curvature.empty(x) if self.method.asks_final_hessian else None
+        stage, query = self._next(task, inner)
+        state = State(stage, query, inner, self.rules.init(x), judge.Inquiry.blank(task, x), final)
         return vary(state, self.recipe.objective.varying_axes)
 
-    def step(self, inputs: Inputs, state: LoopState) -> LoopState:
+    def blank_answer(self, x: Array) -> Answer:
+        hess = self.recipe.curvature.empty(x) if self.asks_hessians else None
+        blank = Answer(jnp.zeros((), x.dtype), jnp.zeros_like(x), hess)
+        return vary(blank, self.recipe.objective.varying_axes)
+
+    def wants_hessian(self, inputs: Inputs, state: State, answer: Answer) -> Array:
+        """Whether the Hessian is worth computing, given the value and the gradient."""
+        wanted = self.method.wants_hessian(self.task(inputs), state.method, _trial(state, answer))
+        asked = state.query.request == int(Request.HESSIAN)
+        return asked & (wanted | (state.stage == int(Stage.SURVEY)))
+
+    def apply(self, stage: Stage, inputs: Inputs, state: State, answer: Answer) -> State:
+        after = (self._iterate, self._survey, self._probe)[stage](inputs, state, answer)
+        typed: State = jax.tree.map(like, state, after)
+        return typed
+
+    def _iterate(self, inputs: Inputs, state: State, answer: Answer) -> State:
+        task, hess = self.task(inputs), answer.hess if self.method.forms_hessian else None
         inner = state.method._replace(point=update(state.method.point, examined=False))
-        inner = self.method.step(self.task(inputs), inner)
-        # The rules and the watchers see no gradient that only presses against a bound.
-        seen = inner.point._replace(jac=projected(inputs.box, inner.point.x, inner.point.jac))
+        inner = self.method.step(task, inner, _trial(state, answer), hess)
+        seen = as_seen(inputs, inner.point)
         recall, seen = self.rules.apply(state.recall, seen, inputs.maxiter, inputs.when_params)
-        history = self.watch.observe(state.history, seen, self.recipe.objective.layout)
-        return LoopState(inner._replace(point=seen._replace(jac=inner.point.jac)), recall, history)
+        inner = inner._replace(point=seen._replace(jac=inner.point.jac))
+        stage, query = self._next(task, inner)
+        return state._replace(stage=stage, query=query, method=inner, recall=recall)
 
-    def running(self, state: LoopState) -> Array:
-        return state.method.point.running
+    def _next(self, task: Task, inner: Any) -> tuple[Array, Query]:
+        running = inner.point.running
+        final = Query.at(inner.point.x, Request.HESSIAN, self.method.asks_final_hessian)
+        stage = jnp.where(running, np.int32(Stage.ITERATE), np.int32(Stage.SURVEY))
+        return stage, select(running, self.method.ask(task, inner), final)
 
-    def outcome(self, state: LoopState) -> Outcome:
-        method, inner = self.method, state.method
-        return Outcome(inner.point, method.matrix(inner), state.history, method.notes(inner))
-
-    def certify(self, inputs: Inputs, outcome: Outcome) -> Outcome:
+    def _survey(self, inputs: Inputs, state: State, answer: Answer) -> State:
         task = self.task(inputs)
-        point, survey = self.method.survey(task, outcome.point, outcome.matrix, outcome.notes)
-        if self.method.returns_hessian and survey.hessian is not None:
-            outcome = outcome._replace(matrix=survey.hessian)
-        return outcome._replace(notes=None, **judge(task, point, survey)._asdict())
+        if self.method.asks_final_hessian:
+            state = state._replace(final_hessian=answer.hess)
+        point, survey = self.method.survey(task, state.method, self._hessian(state))
+        return _inquiring(task, state, point, judge.begin(task, point, survey))
+
+    def _probe(self, inputs: Inputs, state: State, answer: Answer) -> State:
+        task, point, trial = self.task(inputs), state.method.point, _trial(state, answer)
+        heard = judge.hear(task, point, state.inquiry, trial, self._hessian(state))
+        return _inquiring(task, state, *heard)
+
+    def _hessian(self, state: State) -> Array | None:
+        is_final = self.method.asks_final_hessian
+        return state.final_hessian if is_final else self.method.matrix(state.method)
+
+    def finish(self, inputs: Inputs, state: State) -> Outcome:
+        method = self.method
+        point, suspects, active = judge.conclude(
+            self.task(inputs), state.method.point, state.inquiry
+        )
+        matrix = self._hessian(state) if method.returns_hessian else method.matrix(state.method)
+        return Outcome(point, matrix, *self.shown_matrices(point, active, matrix), suspects, active)
+
+    def shown_matrices(
+        self, point: Point, active: Array | None, matrix: Array | None
+    ) -> tuple[Array | None, Array | None]:
+        """A dense Hessian and its inverse, as a result has them."""
+        curvature = self.recipe.curvature
+        if matrix is None or not isinstance(curvature, Dense):
+            return None, None
+        symmetric, free = curvature.export(matrix), None if active is None else active == 0
+        none = is_one_of(point.status, _NO_INVERSE) | (point.kind != int(Status.CONVERGED))
+        if not self.method.returns_hessian:
+            hess, inverse = None, symmetric
+        else:
+            block = matrix if free is None else curvature.restrict(matrix, free)
+            hess, inverse = symmetric, curvature.inverse(block)
+        if free is not None:
+            inverse = jnp.where(free[:, None] & free[None], inverse, 0)
+        return hess, jnp.where(none, jnp.nan, inverse)
 
 
-# Jitted so that the drivers, which each need the step, trace it once between them.
-traced_step = jax.jit(Iteration.step, static_argnums=0)
+def as_seen(inputs: Inputs, point: Point) -> Point:
+    """The rules and the watchers see no gradient that only presses against a bound."""
+    return point._replace(jac=projected(inputs.box, point.x, point.jac))
+
+
+def _trial(state: State, answer: Answer) -> Trial:
+    return Trial(state.query.x, answer.fun, answer.jac)
+
+
+def _inquiring(task: Task, state: State, point: Point, inquiry: judge.Inquiry) -> State:
+    query = judge.ask(task, point, inquiry)
+    is_over = query.request == int(Request.NOTHING)
+    return state._replace(
+        stage=jnp.where(is_over, np.int32(Stage.DONE), np.int32(Stage.PROBE)),
+        # A batch evaluates for idle members too, and the final point is a safe place.
+        query=query._replace(x=jnp.where(is_over, point.x, query.x)),
+        method=state.method._replace(point=point),
+        inquiry=inquiry,
+    )

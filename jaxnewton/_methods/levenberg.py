@@ -10,14 +10,14 @@ radius. Two additions cover the cases in which that is slow:
 """
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxnewton._curvature.squares import FACTOR, GRAM, REST
-from jaxnewton._methods.base import Point, Survey, Task
-from jaxnewton._methods.descent import Notes, State, end_if, examine, unless_blocked, with_plan
+from jaxnewton._methods.base import Point, Query, Request, Survey, Task, Trial
+from jaxnewton._methods.descent import Search, State, end_if, examine, unless_blocked, with_plan
 from jaxnewton._methods.newton import way_on
 from jaxnewton._methods.steps.face import Face
 from jaxnewton._methods.steps.halving import HalvingMethod
@@ -25,9 +25,8 @@ from jaxnewton._methods.steps.shift import Spectrum, solve_shifted
 from jaxnewton._methods.steps.units import reach
 from jaxnewton._methods.verdict.true_hessian import survey_by_true_hessian
 from jaxnewton._problem.box import clip
-from jaxnewton._problem.squares import SquaresProblem
 from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
-from jaxnewton._tracing.types import rarely, select, update
+from jaxnewton._tracing.types import select, update
 
 _FIRST_DAMPING = 1e-3
 # The factor by which damping rises after a failure, and the most by which it falls after a step.
@@ -48,6 +47,15 @@ _ACCELERATE_FROM = 12
 _PROBE, _MAX_BEND = 0.25, 0.375
 
 
+class Bend(NamedTuple):
+    """A planned step that waits for its acceleration, and the scales that it was planned in."""
+
+    is_due: Array
+    size: Array
+    # Zero for a held parameter.
+    metric: Array
+
+
 class Memory(NamedTuple):
     damping: Array
     radius: Array
@@ -62,6 +70,7 @@ class Memory(NamedTuple):
     reviewed: Array
     diagnosed: Array
     spectrum: Spectrum
+    bend: Bend
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +91,19 @@ class Levenberg(HalvingMethod):
             reviewed=~no,
             diagnosed=no,
             spectrum=Spectrum.unknown(x),
+            bend=Bend(no, jnp.zeros_like(x), jnp.zeros_like(x)),
         )
+
+    def ask(self, task: Task, state: State) -> Query:
+        probe = Query.at(_probe(task, state), Request.PULLBACK)
+        return select(state.memory.bend.is_due, probe, super().ask(task, state))
+
+    def step(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
+        due, search = state.memory.bend.is_due, state.search
+        bent = lax.cond(due, lambda: _accelerated(task, state, trial), lambda: search)
+        memory = update(state.memory, bend=state.memory.bend._replace(is_due=False))
+        waited = state._replace(search=bent, memory=memory)
+        return select(due, waited, super().step(task, state, trial, hess))
 
     def plan(self, task: Task, state: State) -> State:
         point = state.point
@@ -126,10 +147,6 @@ class Levenberg(HalvingMethod):
         curved = (
             (point.nit >= _ACCELERATE_FROM) & (damping > 0) & ~memory.closing & ~diagnosis.short
         )
-        curved &= point.running & ~state.search.ready & solved.ok & ~too_long
-        direction = rarely(
-            curved, lambda: _accelerated(task, state, face, model, metric, direction), direction
-        )
 
         planned = with_plan(state, face, diagnosis, direction, damping, probing=probing)
         # After a rejected trial the iterate is the same, and only the step is new.
@@ -150,6 +167,7 @@ class Levenberg(HalvingMethod):
             reviewed=False,
             diagnosed=False,
             spectrum=solved.spectrum,
+            bend=Bend(curved, face.scale.size, metric),
         )
         planned = unless_blocked(task, state, diagnosis, step, planned._replace(memory=memory))
         return select(solved.ok, select(too_long, overlong, planned), failed)
@@ -169,16 +187,15 @@ class Levenberg(HalvingMethod):
         halves = memory.closing | search.probing | (search.rejections > _MAX_REDAMPINGS)
         return select(halves, super().retreat(task, state), redamped)
 
-    def survey(
-        self, task: Task, point: Point, matrix: Array | None, notes: Notes
-    ) -> tuple[Point, Survey]:
-        assert matrix is not None
+    def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
+        assert hess is not None
         if self.stops_early:
-            point, survey = survey_by_true_hessian(task, point, notes.unit, notes.heading, matrix)
+            unit, heading = state.trend.unit, state.search.direction
+            point, survey = survey_by_true_hessian(task, state.point, unit, heading, hess)
         else:
-            point, survey = super().survey(task, point, matrix, notes)
+            point, survey = super().survey(task, state, hess)
         # Curvature that comes from S alone makes a minimum, but J has lost rank there.
-        vanished = survey.diagonal <= task.eps**0.5 * jnp.abs(jnp.diagonal(matrix[REST]))
+        vanished = survey.diagonal <= task.eps**0.5 * jnp.abs(jnp.diagonal(hess[REST]))
         vanished = vanished if survey.free is None else vanished & survey.free
         lost = is_success(point.status) & jnp.any(vanished)
         status = first_that_holds((lost, Status.SINGULAR), otherwise=point.status)
@@ -227,24 +244,30 @@ def _gains(task: Task, state: State, face: Face, direction: Array) -> tuple[Arra
     """The decreases that J'J and the true Hessian predict."""
     x, hess = state.point.x, face.matrix(task.curvature, state.hess)
     step = direction if task.box is None else face.only(task.box.clip(x + direction) - x)
-    mean_slope = face.only(state.point.jac) + task.problem.times(_with_rest(hess, False), step) / 2
+    mean_slope = (
+        face.only(state.point.jac) + task.curvature.times(_with_rest(hess, False), step) / 2
+    )
     rough = -jnp.sum(step * mean_slope)
     return rough, rough - jnp.sum(hess[REST] * step[:, None] * step[None]) / 2
 
 
-def _accelerated(
-    task: Task, state: State, face: Face, model: Array, metric: Array, step: Array
-) -> Array:
-    """The step, bent so as to cancel the residuals' second derivative along it."""
-    problem, point = cast(SquaresProblem, task.problem), state.point
-    model = face.matrix(task.curvature, model)
-    there = clip(task.box, point.x + _PROBE * step)
-    linear = point.jac + problem.times(_with_rest(model, False), there - point.x)
-    bend = face.only(problem.pull(point.x, problem.residuals(there)) - linear) / _PROBE**2
-    correction = task.curvature.factor_solve(model, state.memory.damping * metric, -bend[None])[0][
-        0
-    ]
-    size = face.scale.size
-    return jnp.where(
-        reach(size, correction) < _MAX_BEND * reach(size, step), step + correction, step
-    )
+def _free(task: Task, state: State, v: Array) -> Array:
+    return v if task.box is None else jnp.where(state.memory.bend.metric > 0, v, 0)
+
+
+def _probe(task: Task, state: State) -> Array:
+    return clip(task.box, state.point.x + _PROBE * _free(task, state, state.search.direction))
+
+
+def _accelerated(task: Task, state: State, probe: Trial) -> Search:
+    """The planned step, bent so as to cancel the residuals' second derivative along it."""
+    point, search, memory, curvature = state.point, state.search, state.memory, task.curvature
+    _, size, metric = memory.bend
+    model, step = _with_rest(state.hess, memory.exact), _free(task, state, search.direction)
+    model = model if task.box is None else curvature.restrict(model, metric > 0)
+    linear = point.jac + curvature.times(_with_rest(model, False), probe.x - point.x)
+    bend = _free(task, state, probe.jac - linear) / _PROBE**2
+    correction = curvature.factor_solve(model, memory.damping * metric, -bend[None])[0][0]
+    correction = jnp.where(reach(size, correction) < _MAX_BEND * reach(size, step), correction, 0)
+    bent = search.direction + correction
+    return update(search, direction=bent, reach=reach(size, step + correction))

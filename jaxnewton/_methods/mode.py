@@ -72,7 +72,7 @@ def find_mode(problem: Problem, curvature: Curvature, start: Array) -> Mode:
         return Mode(x, fun, jac, hess, decrement, last.nit + 1, status, x + length * step)
 
     infinity = jnp.full((), jnp.inf, start.dtype)
-    empty = problem.empty_hessian(start)
+    empty = curvature.empty(start)
     first = Mode(start, infinity, start, empty, infinity, jnp.int32(-1), jnp.int32(RUNNING), start)
     return lax.while_loop(lambda mode: mode.status == RUNNING, iterate, first)
 

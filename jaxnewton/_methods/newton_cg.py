@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnewton._methods.base import Point, Survey, Task, all_finite
-from jaxnewton._methods.descent import Notes, State, end_if, examine, unless_blocked, with_plan
+from jaxnewton._methods.descent import State, end_if, examine, unless_blocked, with_plan
 from jaxnewton._methods.steps.conjugate import (
     Conjugate,
     Operator,
@@ -75,6 +75,7 @@ class NewtonCG(HalvingMethod):
 
     forms_hessian: ClassVar[bool] = False
     stores_matrix: ClassVar[bool] = False
+    calls_objective: ClassVar[bool] = True
 
     def first_memory(self, x: Array) -> Memory:
         zero = jnp.zeros((), x.dtype)
@@ -102,7 +103,7 @@ class NewtonCG(HalvingMethod):
 
         norm = jnp.max(jnp.abs(gradient))
         first_norm = jnp.where(at_start, norm, memory.first_norm)
-        tightest = task.problem.recipe.hessian_error**0.5
+        tightest = task.recipe.hessian_error**0.5
         forcing = jnp.clip(jnp.sqrt(norm / first_norm), tightest, _LOOSEST)
         forcing = jnp.where(memory.closing | ~(norm > 0), tightest, forcing)
         cg = conjugate_gradients(product, -gradient, forcing, jnp.where(due, product_budget(n), 0))
@@ -158,14 +159,10 @@ class NewtonCG(HalvingMethod):
         state = end_if(broken & at_start, Status.NONFINITE_START, state)
         return end_if(broken, Status.LINE_SEARCH_FAILED, state)
 
-    def memory_notes(self, memory: Memory) -> tuple[Array, Array]:
-        return memory.units, memory.highest
-
-    def survey(
-        self, task: Task, point: Point, matrix: Array | None, notes: Notes
-    ) -> tuple[Point, Survey]:
-        (units, highest), claimed = notes.extra, is_success(point.status)
-        face = Face.at(task, point, _diagonal(point, highest, units), notes.unit)
+    def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
+        point, units = state.point, state.memory.units
+        claimed = is_success(point.status)
+        face = Face.at(task, point, _diagonal(point, state.memory.highest, units), state.trend.unit)
         product = _product(task, point, face, units)
         run, finished = _search(task, point, face, product, claimed)
         # The search has solved for a random vector, which is a round of inverse iteration.
@@ -185,15 +182,13 @@ class NewtonCG(HalvingMethod):
         gradient = projected(task.box, point.x, point.jac)
         return update(point, status=status, nhev=point.nhev + run.products), Survey(
             diagonal=diagonal,
-            times=lambda v: product(v / units) / units,
             flattest=units * mode,
             lowest=jnp.sum(mode * image) / (run.highest * jnp.sum(mode * mode)),
-            decrement=notes.decrement,
-            heading=jnp.where(run.blocked, units * run.direction, notes.heading),
+            decrement=state.trend.decrement,
+            heading=jnp.where(run.blocked, units * run.direction, state.search.direction),
             size=face.scale.size,
             free=face.free,
             broken=~jnp.isfinite(image) & all_finite(gradient),
-            is_factorised=False,
         )
 
 

@@ -5,11 +5,21 @@ import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxnewton import _checks
 from jaxnewton._curvature.dense import Dense
-from jaxnewton._methods.base import Method, Point, Survey, Task, all_finite, plus_one_if
+from jaxnewton._methods.base import (
+    Method,
+    Point,
+    Query,
+    Request,
+    Survey,
+    Task,
+    Trial,
+    all_finite,
+    plus_one_if,
+)
 from jaxnewton._methods.descent import slope_along
 from jaxnewton._methods.steps import wolfe
 from jaxnewton._methods.steps.face import Face
@@ -54,6 +64,10 @@ class QuasiNewton(Method):
     def takes_bounds(self) -> bool:
         return self.step_length is None
 
+    @property
+    def asks_final_hessian(self) -> bool:
+        return True
+
     @abc.abstractmethod
     def updated(self, inverse: Array, s: Array, y: Array) -> Array:
         """The inverse after a step `s` that changed the gradient by `y`."""
@@ -70,25 +84,21 @@ class QuasiNewton(Method):
             unit=jnp.abs(x),
         )
 
-    def step(self, task: Task, state: State) -> State:
-        return lax.cond(state.point.running, lambda s: self._try(task, s), lambda s: s, state)
+    def ask(self, task: Task, state: State) -> Query:
+        x = clip(task.box, state.point.x + state.bracket.length * state.direction)
+        return Query.at(x, Request.GRADIENT)
 
     def matrix(self, state: State) -> Array:
         return state.inverse
 
-    def notes(self, state: State) -> tuple[Array, Array]:
-        return state.unit, state.direction
+    def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
+        assert hess is not None
+        point = update(state.point, nhev=state.point.nhev + state.point.x.size)
+        return survey_by_true_hessian(task, point, state.unit, state.direction, hess)
 
-    def survey(
-        self, task: Task, point: Point, matrix: Array | None, notes: tuple[Array, Array]
-    ) -> tuple[Point, Survey]:
-        return survey_by_true_hessian(task, point, *notes)
-
-    def _try(self, task: Task, state: State) -> State:
-        point, direction, length = state.point, state.direction, state.bracket.length
+    def step(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
+        point, length, (x, fun, jac) = state.point, state.bracket.length, trial
         at_start = point.nfev == 0
-        x = clip(task.box, point.x + length * direction)
-        fun, jac = task.problem.value_and_gradient(x)
         finite = all_finite(x, fun, projected(task.box, x, jac))
         point = update(point, nfev=point.nfev + 1)
         state = update(state, point=point, first_fun=jnp.where(at_start, fun, state.first_fun))

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton import _checks
-from jaxnewton._methods.base import Task
+from jaxnewton._methods.base import Task, Trial
 from jaxnewton._methods.descent import (
     DescentMethod,
     State,
-    Trial,
     dead_end_status,
     end_if,
     examine,

@@ -12,7 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnewton._methods.base import Method, Point, Survey, Task, all_finite, plus_one_if
+from jaxnewton._methods.base import (
+    Method,
+    Point,
+    Query,
+    Request,
+    Survey,
+    Task,
+    Trial,
+    all_finite,
+    plus_one_if,
+)
 from jaxnewton._methods.steps.face import Face
 from jaxnewton._methods.steps.halving import SUFFICIENT_DECREASE
 from jaxnewton._methods.steps.units import reach, span
@@ -66,9 +76,14 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class TrustRegion(Method):
     forms_hessian: ClassVar[bool] = False
+    calls_objective: ClassVar[bool] = True
 
     @property
     def takes_bounds(self) -> bool:
+        return True
+
+    @property
+    def asks_final_hessian(self) -> bool:
         return True
 
     @property
@@ -81,27 +96,28 @@ class TrustRegion(Method):
         radius, step, none = jnp.ones_like(x), jnp.zeros_like(x), jnp.int32(0)
         return State(point, identity, radius, step, none, none, zero, unit)
 
-    def step(self, task: Task, state: State) -> State:
-        return lax.cond(state.point.running, lambda s: _pass(task, s), lambda s: s, state)
+    def ask(self, task: Task, state: State) -> Query:
+        return Query.at(clip(task.box, state.point.x + state.step), Request.GRADIENT)
+
+    def step(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
+        return _pass(task, state, *trial)
 
     def matrix(self, state: State) -> Array:
         return state.estimate
 
-    def notes(self, state: State) -> tuple[Array, Array]:
-        return state.unit, state.step
+    def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
+        assert hess is not None
+        point = update(state.point, nhev=state.point.nhev + 2 * state.point.x.size)
+        return survey_by_true_hessian(task, point, state.unit, state.step, hess)
 
-    def survey(
-        self, task: Task, point: Point, matrix: Array | None, notes: tuple[Array, Array]
-    ) -> tuple[Point, Survey]:
-        assert matrix is not None
-        curvature, problem = task.curvature.diagonal(matrix), task.problem
+    def hessian_source(self, task: Task, state: State) -> Problem:
+        point, problem = state.point, task.problem
+        curvature = task.curvature.diagonal(state.estimate)
         # In standard errors, the gradient's rounding is about eps * sqrt(size_of_f).
         size_of_f = jnp.abs(point.fun) + jnp.sum(curvature * point.x**2) + task.fscale
         steps = (ROUNDINGS * task.eps * jnp.sqrt(size_of_f)) ** (1 / 3) / jnp.sqrt(curvature)
         steps = jnp.fmin(steps, ROUNDINGS * task.eps ** (1 / 3) * (jnp.abs(point.x) + 1))
-        central = _Central(problem.recipe, problem.params, steps, problem.box)
-        point = update(point, nhev=point.nhev + point.x.size)
-        return survey_by_true_hessian(dataclasses.replace(task, problem=central), point, *notes)
+        return _Central(problem.recipe, problem.params, steps, problem.box)
 
 
 class _Central(Problem):
@@ -115,11 +131,9 @@ class _Central(Problem):
         return (rows + rows.T) / 2
 
 
-def _pass(task: Task, state: State) -> State:
+def _pass(task: Task, state: State, x: Array, fun: Array, jac: Array) -> State:
     point = state.point
     at_start = point.nfev == 0
-    x = clip(task.box, point.x + state.step)
-    fun, jac = task.problem.value_and_gradient(x)
     finite = all_finite(fun, jac)
     point = update(point, nfev=point.nfev + 1)
     trial = update(

@@ -53,7 +53,17 @@ class Objective:
 
     @property
     def varying_axes(self) -> frozenset[Any]:
-        return varying_axes(self.fun.jaxpr.invars[-1].aval)
+        inputs = self.fun.jaxpr.invars if self.fun.jaxpr else ()
+        return varying_axes(inputs[-1].aval) if inputs else frozenset()
+
+    @property
+    def calls_host(self) -> bool:
+        return any(program.calls_host for program in (self.fun, self.jac, self.hess) if program)
+
+    def anonymous(self) -> "Objective":
+        """All that a method knows of it: the size and the precision."""
+        flat = Layout(jax.tree.structure(0), ((self.layout.n,),), (self.layout.dtype,))
+        return Objective(flat, self.eps, Program(None, None))
 
     def example(self) -> Any:
         return jax.ShapeDtypeStruct((self.layout.n,), self.layout.dtype)

@@ -147,7 +147,7 @@ class Problem:
         """The function `v -> H v` at `x`."""
         if self.recipe.hessian is Route.GIVEN:
             hessian = self.hessian(x, gradient)
-            return lambda v: self.times(hessian, v)
+            return lambda v: self.recipe.curvature.times(hessian, v)
         if self.recipe.hessian is Route.FORWARD:
             return lambda v: jax.jvp(self.gradient, (x,), (like(x, v),))[1]
         if self.recipe.hessian is Route.REVERSE:
@@ -157,12 +157,6 @@ class Problem:
         return functools.partial(
             differences.directional_difference, self.gradient, x, gradient, steps, self.box
         )
-
-    def times(self, hessian: Array, v: Array) -> Array:
-        return jnp.sum(hessian * v[None], axis=1)
-
-    def empty_hessian(self, x: Array) -> Array:
-        return jnp.zeros(x.shape * 2, x.dtype)
 
     def misses_entries(self, x: Array, gradient: Array, hessian: Array) -> Array | bool:
         """Whether the Hessian has entries that its storage leaves out."""

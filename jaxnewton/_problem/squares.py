@@ -102,12 +102,6 @@ class SquaresProblem(Problem):
         needed &= jnp.isfinite(jnp.sum(gram))
         return jnp.stack([gram, rest, rarely(needed, factorise, jnp.zeros_like(gram))])
 
-    def times(self, hessian: Array, v: Array) -> Array:
-        return self.recipe.curvature.times(hessian, v)
-
-    def empty_hessian(self, x: Array) -> Array:
-        return jnp.zeros((3, x.size, x.size), x.dtype)
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Weighted(Problem):

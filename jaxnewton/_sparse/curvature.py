@@ -26,6 +26,12 @@ class Sparse:
 
     pattern: Pattern
 
+    def empty(self, x: Array) -> Array:
+        return jnp.zeros(self.pattern.size, x.dtype)
+
+    def times(self, h: Array, v: Array) -> Array:
+        return matvec(h, v, self.pattern)
+
     def diagonal(self, h: Array) -> Array:
         return take(h, index_array(self.pattern.starts[:-1]))
 

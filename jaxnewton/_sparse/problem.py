@@ -46,12 +46,6 @@ class SparseProblem(Problem):
             return pattern.hessian(objective.fun, self.params.fun, x)
         return sparsity.sparse_hessian(self.hessian_product(x, gradient), pattern, x.dtype)
 
-    def times(self, hessian: Array, v: Array) -> Array:
-        return sparsity.matvec(hessian, v, self.recipe.pattern)
-
-    def empty_hessian(self, x: Array) -> Array:
-        return jnp.zeros(self.recipe.pattern.size, x.dtype)
-
     def misses_entries(self, x: Array, gradient: Array, hessian: Array) -> Array | bool:
         if self.recipe.pattern.size == x.size * (x.size + 1) // 2:
             return False

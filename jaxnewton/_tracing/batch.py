@@ -45,29 +45,11 @@ class Batch:
 
         return list(map(pick, leaves, self.spans))
 
-    def window(self, leaves: list[Array], first: Array, count: int) -> list[Array]:
-        """The same for `count` members in a row, which must all exist."""
-        taken = self.take(leaves, first + jnp.arange(count, dtype=first.dtype))
-
-        def cut(leaf: Array) -> Array:
-            flat = jax.lax.collapse(leaf, 0, len(self.shape))
-            return jax.lax.dynamic_slice_in_dim(flat, first, count, allow_negative_indices=False)
-
-        triples = zip(leaves, taken, self.spans, strict=True)
-        return [cut(leaf) if all(span) else own for leaf, own, span in triples]
-
-    def vmap(
-        self, function: Callable[..., Any], mapped_arguments: int = 0, spans: Any = None
-    ) -> Callable[..., Any]:
-        """Map a function of the inputs, and of further arguments that have every batch axis.
-
-        The results have every batch axis too, unless they are a list and `spans` describes them.
-        """
+    def vmap(self, function: Callable[..., Any], mapped_arguments: int = 0) -> Callable[..., Any]:
+        """Map a function of the inputs, and of further arguments that have every batch axis."""
         for k in reversed(range(len(self.shape))):
-            axes = [0 if span[k] else None for span in self.spans]
-            out_axes = 0 if spans is None else [0 if span[k] else None for span in spans]
-            in_axes = axes, *[0] * mapped_arguments
-            function = jax.vmap(function, in_axes, out_axes, axis_size=self.shape[k])
+            in_axes = [0 if span[k] else None for span in self.spans], *[0] * mapped_arguments
+            function = jax.vmap(function, in_axes, axis_size=self.shape[k])
         return function
 
     def in_turn(self, function: Callable[[list[Array]], Any], leaves: list[Array]) -> Any:

@@ -46,7 +46,7 @@ class Face(NamedTuple):
         scale = Scale.at(x, point.fun, _or_zero(gradient), diagonal, unit)
         curvature, push, gap = jnp.abs(diagonal), jnp.abs(gradient), box.room(x, -gradient)
         size_of_f = size_of_terms(x, diagonal) + jnp.abs(point.fun)
-        noise = ROUNDINGS * task.problem.recipe.gradient_error * jnp.sqrt(size_of_f)
+        noise = ROUNDINGS * task.recipe.gradient_error * jnp.sqrt(size_of_f)
         pushed = push > noise * jnp.sqrt(curvature)
         near = pushed & (gap * curvature <= push) & (gap <= _NEAR * scale.size)
         held = near | box.fixed if blocked is None else near | box.fixed | blocked

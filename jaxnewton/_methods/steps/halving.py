@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton import _checks
-from jaxnewton._methods.base import Point, Task
+from jaxnewton._methods.base import Point, Task, Trial
 from jaxnewton._methods.descent import (
     DescentMethod,
     State,
-    Trial,
     dead_end_status,
     end_if,
     slope_along,

@@ -9,18 +9,19 @@ Two directions are tried. The first moves every parameter, and shows one that ha
 The second is the flattest, and shows a combination that has none.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnewton._methods.base import Point, Survey, Task
+from jaxnewton._methods.base import Point, Survey, Task, Trial
 from jaxnewton._methods.steps.units import size_of_terms
 from jaxnewton._problem.box import clip
 from jaxnewton._problem.problem import ROUNDINGS, Route
 from jaxnewton._status import Status
-from jaxnewton._tracing.types import select, update, vary
+from jaxnewton._tracing.types import select, update
 
 # A probe is at least this many Newton steps long.
 _BEYOND_STEP = 3
@@ -46,93 +47,158 @@ class _Side(NamedTuple):
     is_wall: Array
 
 
-class _Progress(NamedTuple):
+class Certificate(NamedTuple):
+    """The test so far. An attempt on a direction takes a probe on each side."""
+
+    # The two directions, and the probes' energies `d' H d`: the first to try, and the least.
+    axes: Array
+    flattest: Array
+    usual: Array
+    least: Array
     # Directions that have passed, and attempts on the next one.
     passed: Array
     attempts: Array
-    # An attempt takes two turns, one a side, so that the objective is compiled only once.
     halfway: Array
     first: _Side
+    # With an approximate Hessian, whether the shorter probe has been taken, and its gradient.
+    has_nearer: Array | None
+    nearer: Array | None
+
+    @classmethod
+    def blank(cls, task: Task, x: Array) -> "Certificate":
+        zeros, zero, no = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.bool_(False)
+        is_approximate = task.recipe.hessian is Route.GIVEN or task.recipe.hessian_step
+        nearer = (no, zeros) if is_approximate else (None, None)
+        none = jnp.int32(0)
+        return cls(zeros, zeros, zero, zero, none, none, no, _Side(zeros, no), *nearer)
+
+    @property
+    def holds(self) -> Array:
+        return self.passed >= 2
+
+    @property
+    def is_open(self) -> Array:
+        return ~self.holds & (self.attempts < len(_LADDER))
 
 
-def is_certified(task: Task, point: Point, survey: Survey, wanted: Array) -> Array:
-    """Whether the quadratic model holds around the point. It probes only if `wanted`."""
-    free, recipe = survey.free, task.problem.recipe
-    only = lambda v: v if free is None else jnp.where(free, v, 0)
+def begin(task: Task, point: Point, survey: Survey) -> Certificate:
     curvature = jnp.abs(survey.diagonal)
-    axes = only(_signs(point.x) / jnp.sqrt(curvature))
+    flattest = _only(survey, survey.flattest)
     usual, least = _energies(task, point, survey)
-    flattest = only(survey.flattest)
-    flattest *= lax.rsqrt(survey.lowest * jnp.sum(curvature * flattest * flattest))
-    ladder = jnp.asarray(task.eps**-_LADDER, point.x.dtype)
-
-    def probe(step: Array, along_axes: Array) -> _Side:
-        there = clip(task.box, point.x + step)
-        moved = there - point.x
-        if recipe.hessian is Route.GIVEN or recipe.hessian_step:
-            ends = jnp.stack([there, clip(task.box, point.x + moved / _SHORTER)])
-            (fun, _), (jac, nearer) = lax.map(task.problem.value_and_gradient, ends)
-            model = _SHORTER * only(nearer - point.jac)
-        else:
-            (fun, jac), model = task.problem.value_and_gradient(there), only(survey.times(moved))
-        error, bend = only(jac - point.jac) - model, jnp.sum(moved * model)
-        excess = jnp.where(
-            along_axes, only(error / (curvature * step)), jnp.sum(moved * error) / bend
-        )
-        least_bend: Array | int = 0
-        if not survey.is_factorised:
-            # Products made of rounding noise do not repeat the curvature that they once showed.
-            least_bend = jnp.maximum(survey.lowest, 0) * jnp.sum(curvature * moved * moved) / 2
-        excess = jnp.where(bend > least_bend, excess, -1)
-        if task.box is not None:
-            cut_off = jnp.all(task.box.blocks(point.x, step) | (step == 0))
-            excess = jnp.where(cut_off, 0, excess)
-        return _Side(excess, ~(fun - point.fun <= _PIECE_RATIO * jnp.maximum(bend, usual)))
-
-    def attempt(progress: _Progress) -> _Progress:
-        along_axes, factor = progress.passed == 0, ladder[progress.attempts]
-        step = jnp.sqrt(jnp.maximum(usual * factor, least)) * jnp.where(along_axes, axes, flattest)
-        if recipe.hessian is Route.DIFFERENCES:
-            # Over the step that measured it, even a Hessian made of noise would agree.
-            shortest = only(ROUNDINGS * recipe.hessian_error * jnp.abs(point.x))
-            longer = along_axes & (jnp.abs(step) < shortest)
-            step = jnp.where(longer, jnp.copysign(shortest, step), step)
-        side = probe(jnp.where(progress.halfway, -step, step), along_axes)
-        ahead, behind = progress.first.excess, side.excess
-        worse = jnp.maximum(jnp.abs(ahead), jnp.abs(behind))
-        smooth = worse <= jnp.where(progress.attempts > 0, _STRICT_TOLERANCE, _TOLERANCE)
-        pieced = jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) <= _EXACT
-        pieced &= (1 + jnp.minimum(ahead, behind) > 1 / _PIECE_RATIO) & (worse < _PIECE_RATIO)
-        agrees = jnp.all(smooth | pieced)
-        if survey.is_factorised:
-            agrees |= progress.first.is_wall & jnp.all(jnp.abs(behind) <= _EXACT)
-            agrees |= side.is_wall & jnp.all(jnp.abs(ahead) <= _EXACT)
-        # An error far below the least curvature cannot matter along the flattest direction either.
-        ample = jnp.all(worse <= _STRICT_TOLERANCE * survey.lowest)
-        judged = update(
-            progress,
-            passed=progress.passed + jnp.where(agrees, jnp.where(ample, 2, 1), 0),
-            attempts=jnp.where(agrees, 0, progress.attempts + 1),
-        )
-        after = select(progress.halfway, judged, progress)
-        return update(after, halfway=~progress.halfway, first=side)
-
-    nothing_free = False if free is None else ~jnp.any(free)
-    passed, no = jnp.where(nothing_free, jnp.int32(2), jnp.int32(0)), jnp.bool_(False)
-    start = _Progress(passed, jnp.int32(0), no, _Side(jnp.zeros_like(point.x), no))
-    end = lax.while_loop(
-        lambda progress: wanted & (progress.passed < 2) & (progress.attempts < len(_LADDER)),
-        attempt,
-        vary(start, recipe.objective.varying_axes),
+    return update(
+        Certificate.blank(task, point.x),
+        axes=_only(survey, _signs(point.x) / jnp.sqrt(curvature)),
+        flattest=flattest * lax.rsqrt(survey.lowest * jnp.sum(curvature * flattest * flattest)),
+        usual=usual,
+        least=least,
+        passed=0 if survey.free is None else jnp.where(jnp.any(survey.free), 0, 2),
     )
-    return end.passed >= 2
+
+
+def next_probe(task: Task, point: Point, survey: Survey, test: Certificate) -> Array:
+    there = clip(task.box, point.x + _step(task, point, survey, test))
+    if test.has_nearer is None:
+        return there
+    return jnp.where(test.has_nearer, there, clip(task.box, point.x + (there - point.x) / _SHORTER))
+
+
+def hear(
+    task: Task,
+    point: Point,
+    survey: Survey,
+    test: Certificate,
+    probe: Trial,
+    hess: Array | None,
+) -> Certificate:
+    """Compare a probe with the quadratic model. Without `hess`, that is known by its products."""
+    moved = probe.x - point.x
+    if test.nearer is not None:
+        model = _SHORTER * (test.nearer - point.jac)
+    else:
+        model = _product(task, point, survey, hess)(_only(survey, moved))
+    side = _compare(task, point, survey, test, probe, _only(survey, model), hess is not None)
+
+    ahead, behind = test.first.excess, side.excess
+    worse = jnp.maximum(jnp.abs(ahead), jnp.abs(behind))
+    smooth = worse <= jnp.where(test.attempts > 0, _STRICT_TOLERANCE, _TOLERANCE)
+    pieced = jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) <= _EXACT
+    pieced &= (1 + jnp.minimum(ahead, behind) > 1 / _PIECE_RATIO) & (worse < _PIECE_RATIO)
+    agrees = jnp.all(smooth | pieced)
+    if hess is not None:
+        agrees |= test.first.is_wall & jnp.all(jnp.abs(behind) <= _EXACT)
+        agrees |= side.is_wall & jnp.all(jnp.abs(ahead) <= _EXACT)
+    # An error far below the least curvature cannot matter along the flattest direction either.
+    ample = jnp.all(worse <= _STRICT_TOLERANCE * survey.lowest)
+    judged = update(
+        test,
+        passed=test.passed + jnp.where(agrees, jnp.where(ample, 2, 1), 0),
+        attempts=jnp.where(agrees, 0, test.attempts + 1),
+    )
+    after = update(select(test.halfway, judged, test), halfway=~test.halfway, first=side)
+    if test.has_nearer is None:
+        return after
+    waiting = update(test, has_nearer=True, nearer=probe.jac)
+    return select(test.has_nearer, update(after, has_nearer=False), waiting)
+
+
+def _only(survey: Survey, v: Array) -> Array:
+    return v if survey.free is None else jnp.where(survey.free, v, 0)
+
+
+def _product(
+    task: Task, point: Point, survey: Survey, hess: Array | None
+) -> Callable[[Array], Array]:
+    if hess is None:
+        return task.problem.hessian_product(point.x, point.jac)
+    block = hess if survey.free is None else task.curvature.restrict(hess, survey.free)
+    return lambda v: task.curvature.times(block, v)
+
+
+def _step(task: Task, point: Point, survey: Survey, test: Certificate) -> Array:
+    along_axes, ladder = test.passed == 0, (task.eps**-_LADDER).astype(point.x.dtype)
+    factor = jnp.sum(jnp.where(np.arange(len(ladder), dtype=np.int32) == test.attempts, ladder, 0))
+    length = jnp.sqrt(jnp.maximum(test.usual * factor, test.least))
+    step = length * jnp.where(along_axes, test.axes, test.flattest)
+    if task.recipe.hessian is Route.DIFFERENCES:
+        # Over the step that measured it, even a Hessian made of noise would agree.
+        shortest = _only(survey, ROUNDINGS * task.recipe.hessian_error * jnp.abs(point.x))
+        longer = along_axes & (jnp.abs(step) < shortest)
+        step = jnp.where(longer, jnp.copysign(shortest, step), step)
+    return jnp.where(test.halfway, -step, step)
+
+
+def _compare(
+    task: Task,
+    point: Point,
+    survey: Survey,
+    test: Certificate,
+    probe: Trial,
+    model: Array,
+    is_factorised: bool,
+) -> _Side:
+    """`model` is the change in the gradient that the Hessian predicts."""
+    step, moved = _step(task, point, survey, test), probe.x - point.x
+    curvature = jnp.abs(survey.diagonal)
+    error, bend = _only(survey, probe.jac - point.jac) - model, jnp.sum(moved * model)
+    excess = jnp.where(
+        test.passed == 0, _only(survey, error / (curvature * step)), jnp.sum(moved * error) / bend
+    )
+    least_bend: Array | int = 0
+    if not is_factorised:
+        # Products made of rounding noise do not repeat the curvature that they once showed.
+        least_bend = jnp.maximum(survey.lowest, 0) * jnp.sum(curvature * moved * moved) / 2
+    excess = jnp.where(bend > least_bend, excess, -1)
+    if task.box is not None:
+        cut_off = jnp.all(task.box.blocks(point.x, step) | (step == 0))
+        excess = jnp.where(cut_off, 0, excess)
+    return _Side(excess, ~(probe.fun - point.fun <= _PIECE_RATIO * jnp.maximum(bend, test.usual)))
 
 
 def _energies(task: Task, point: Point, survey: Survey) -> tuple[Array, Array]:
     """`d' H d` for a probe `d`: the first to try, and the least that shows anything."""
     magnitude = jnp.abs(point.fun)
     terms = size_of_terms(point.x, survey.diagonal)
-    noise = (ROUNDINGS * task.problem.recipe.gradient_error) ** 2 * (terms + magnitude)
+    noise = (ROUNDINGS * task.recipe.gradient_error) ** 2 * (terms + magnitude)
     loose = (point.status != int(Status.CONVERGED)) & (
         survey.decrement > _LOOSE_STOP * (magnitude + task.fscale)
     )

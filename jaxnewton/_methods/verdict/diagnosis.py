@@ -199,7 +199,7 @@ class _Questions:
     @cached_property
     def noise(self) -> Array:
         task = self.task
-        noise = task.problem.recipe.value_noise(self.magnitude, self.terms)
+        noise = task.recipe.value_noise(self.magnitude, self.terms)
         # Over a short step the slopes are more trustworthy than the values.
         return noise + jnp.where(self.is_short, task.eps**0.5 * (self.magnitude + task.fscale), 0)
 
@@ -209,7 +209,7 @@ class _Questions:
 
     @cached_property
     def curves_upwards(self) -> Array:
-        return self.evidence.lowest > self.task.problem.recipe.least_curvature
+        return self.evidence.lowest > self.task.recipe.least_curvature
 
     @cached_property
     def is_definite(self) -> Array:
@@ -229,7 +229,7 @@ class _Questions:
         """Whether the predicted decrease is no more than rounding could cause."""
         task, evidence = self.task, self.evidence
         hidden = jnp.where(self.is_short, task.fscale, jnp.minimum(self.drop, task.fscale))
-        floor = task.problem.recipe.decrement_noise(
+        floor = task.recipe.decrement_noise(
             self.magnitude, self.terms + hidden, jnp.abs(evidence.lowest + evidence.shift)
         )
         return self.decrement <= ROUNDINGS * task.eps * self.magnitude + floor

@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxnewton._methods.base import Point, Task
 from jaxnewton._problem.box import clip
-from jaxnewton._tracing.types import vary
 
 # The distances of the walk, relative to the sizes of the parameters.
 _DISTANCES = np.array([0.001, 0.01, 0.1, 1])
+_LENGTHS = np.outer(_DISTANCES, [1, -1]).ravel()
+_PLACES = np.arange(_LENGTHS.size, dtype=np.int32)
 # The two sides are alike if the lower rises by this share of the higher.
 _ALIKE = 1e-2
 # From one distance to the next a valley's sides grow a hundredfold. Rounding noise does not.
@@ -35,15 +36,36 @@ class Terrain(NamedTuple):
     plateau: Array
 
 
-def explore(task: Task, point: Point, direction: Array, terms: Array, wanted: Array) -> Terrain:
-    """Walk both ways along `direction`, which reaches one size. It evaluates only if `wanted`.
+class Walk(NamedTuple):
+    """The change in f at each distance, ahead and behind. Infinite outside the domain."""
 
-    `terms` is the size of what may cancel in f.
-    """
-    rises = _rises(task, point, direction, wanted)
+    visits: Array
+    rises: Array
+
+    @classmethod
+    def blank(cls, x: Array) -> "Walk":
+        return cls(jnp.int32(0), jnp.zeros(_LENGTHS.size, x.dtype))
+
+    @property
+    def is_open(self) -> Array:
+        return self.visits < _LENGTHS.size
+
+    def next_point(self, task: Task, point: Point, direction: Array) -> Array:
+        """`direction` reaches one size."""
+        length = jnp.sum(jnp.where(self.visits == _PLACES, _LENGTHS.astype(point.x.dtype), 0))
+        return clip(task.box, point.x + length * direction)
+
+    def hear(self, rise: Array) -> "Walk":
+        rise = jnp.where(jnp.isnan(rise), jnp.inf, rise)
+        return Walk(self.visits + 1, jnp.where(self.visits == _PLACES, rise, self.rises))
+
+
+def terrain_of(task: Task, point: Point, walk: Walk, terms: Array) -> Terrain:
+    """`terms` is the size of what may cancel in f."""
+    rises = walk.rises.reshape(-1, 2)
     low, high = jnp.min(rises, axis=1), jnp.max(rises, axis=1)
     magnitude, change = jnp.abs(point.fun), jnp.maximum(high, -low)
-    rounding = task.problem.recipe.value_noise(magnitude, terms) + task.eps * task.fscale
+    rounding = task.recipe.value_noise(magnitude, terms) + task.eps * task.fscale
     rounding += task.eps**0.75 * magnitude
     clear = change > task.eps**0.5 * magnitude + rounding
     # The nearest distance at which anything shows has the last word.
@@ -57,19 +79,3 @@ def explore(task: Task, point: Point, direction: Array, terms: Array, wanted: Ar
     one_sided = jnp.any(nearest & ~valley) & ~inflection
     little = jnp.minimum(_PLATEAU * high[-1], task.eps ** (1 / 3) * magnitude)
     return Terrain(~jnp.any(clear), one_sided, one_sided & (change[1] <= little))
-
-
-def _rises(task: Task, point: Point, direction: Array, wanted: Array) -> Array:
-    """The change in f at each distance, ahead and behind. Infinite outside the domain."""
-    lengths = jnp.asarray(np.outer(_DISTANCES, [1, -1]).ravel(), point.x.dtype)
-    places = jnp.arange(lengths.size, dtype=jnp.int32)
-
-    def visit(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, rises = state
-        rise = task.problem.value(clip(task.box, point.x + lengths[k] * direction)) - point.fun
-        return k + 1, jnp.where(places == k, jnp.where(jnp.isnan(rise), jnp.inf, rise), rises)
-
-    start = vary(
-        (jnp.int32(0), jnp.zeros_like(lengths)), task.problem.recipe.objective.varying_axes
-    )
-    return lax.while_loop(lambda s: wanted & (s[0] < lengths.size), visit, start)[1].reshape(-1, 2)

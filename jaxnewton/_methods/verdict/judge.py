@@ -1,19 +1,25 @@
-"""The last word on every solve: whether it is a success, and if not, which parameters to blame."""
+"""The last word on every solve: whether it is a success, and if not, which parameters to blame.
+
+A claimed minimum is put to the certificate's probes. A point that is refuted, or was never claimed,
+gets a walk along its flattest direction. Both ask for evaluations as a method does.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnewton._methods.base import Point, Survey, Task
+from jaxnewton._methods.base import Point, Query, Request, Survey, Task, Trial
 from jaxnewton._methods.steps.units import size_of_terms
-from jaxnewton._methods.verdict.certificate import is_certified
-from jaxnewton._methods.verdict.flatness import explore
+from jaxnewton._methods.verdict import certificate
+from jaxnewton._methods.verdict.certificate import Certificate
+from jaxnewton._methods.verdict.flatness import Walk, terrain_of
 from jaxnewton._status import Status, first_that_holds, is_one_of, is_success
-from jaxnewton._tracing.types import update
+from jaxnewton._tracing.types import select, update
 
 # A parameter is named if it changes by this share of the one that changes most.
 _INVOLVED = 1e-2
+_DEGENERATE = (Status.SINGULAR, Status.NO_MINIMUM)
 # Rounding noise on a plateau can cause these. They stand unless the walk finds one.
 _AMBIGUOUS = (
     Status.LINE_SEARCH_FAILED,
@@ -31,26 +37,67 @@ class Verdict(NamedTuple):
     active: Array | None
 
 
-def judge(task: Task, point: Point, survey: Survey) -> Verdict:
-    claimed = is_success(point.status)
-    refuted = claimed & ~is_certified(task, point, survey, claimed)
-    status = first_that_holds((refuted, Status.SINGULAR), otherwise=point.status)
+class Inquiry(NamedTuple):
+    survey: Survey
+    # The direction in doubt, relative to the parameters' sizes.
+    relative: Array
+    certificate: Certificate
+    walk: Walk
 
-    relative = jnp.where(claimed, survey.flattest, survey.heading) / survey.size
+    @classmethod
+    def blank(cls, task: Task, x: Array) -> "Inquiry":
+        survey = Survey.blank(x, task.box is not None)
+        return cls(survey, jnp.zeros_like(x), Certificate.blank(task, x), Walk.blank(x))
+
+
+def begin(task: Task, point: Point, survey: Survey) -> Inquiry:
+    relative = jnp.where(is_success(point.status), survey.flattest, survey.heading) / survey.size
     relative = relative if survey.free is None else jnp.where(survey.free, relative, 0)
     relative /= jnp.max(jnp.abs(relative))
-    degenerate = is_one_of(status, (Status.SINGULAR, Status.NO_MINIMUM))
-    walks = (degenerate | is_one_of(status, _AMBIGUOUS)) & jnp.all(jnp.isfinite(relative))
-    terms = size_of_terms(point.x, survey.diagonal)
-    terrain = explore(task, point, relative * survey.size, terms, walks)
+    return Inquiry(survey, relative, certificate.begin(task, point, survey), Walk.blank(point.x))
+
+
+def ask(task: Task, point: Point, inquiry: Inquiry) -> Query:
+    """The inquiry is over once this asks for nothing."""
+    survey, relative, test, walk = inquiry
+    probes = is_success(point.status)
+    probe = Query.at(
+        certificate.next_probe(task, point, survey, test), Request.GRADIENT, test.is_open
+    )
+    there = walk.next_point(task, point, relative * survey.size)
+    return select(
+        probes, probe, Query.at(there, Request.GRADIENT, _walks(point, inquiry) & walk.is_open)
+    )
+
+
+def hear(
+    task: Task, point: Point, inquiry: Inquiry, trial: Trial, hess: Array | None
+) -> tuple[Point, Inquiry]:
+    probes = is_success(point.status)
+    test = certificate.hear(task, point, inquiry.survey, inquiry.certificate, trial, hess)
+    walked = inquiry._replace(walk=inquiry.walk.hear(trial.fun - point.fun))
+    refuted = probes & ~test.is_open & ~test.holds
+    status = first_that_holds((refuted, Status.SINGULAR), otherwise=point.status)
+    return update(point, status=status), select(probes, inquiry._replace(certificate=test), walked)
+
+
+def conclude(task: Task, point: Point, inquiry: Inquiry) -> Verdict:
+    survey, degenerate = inquiry.survey, is_one_of(point.status, _DEGENERATE)
+    terrain = terrain_of(task, point, inquiry.walk, size_of_terms(point.x, survey.diagonal))
     status = first_that_holds(
-        (~walks, status),
+        (inquiry.walk.is_open, point.status),
         (terrain.plateau | (degenerate & terrain.one_sided), Status.NO_MINIMUM),
         (degenerate & terrain.level, Status.SINGULAR),
-        otherwise=status,
+        otherwise=point.status,
     )
     point = update(point, status=status)
-    return Verdict(point, _suspects(task, point, survey, relative), _active(task, point, survey))
+    suspects = _suspects(task, point, survey, inquiry.relative)
+    return Verdict(point, suspects, _active(task, point, survey))
+
+
+def _walks(point: Point, inquiry: Inquiry) -> Array:
+    in_doubt = is_one_of(point.status, (*_DEGENERATE, *_AMBIGUOUS))
+    return in_doubt & jnp.all(jnp.isfinite(inquiry.relative))
 
 
 def _suspects(task: Task, point: Point, survey: Survey, relative: Array) -> Array:

@@ -1,7 +1,5 @@
 """Examine the final point of a method that has not factorised the true Hessian there."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,13 +12,10 @@ from jaxnewton._tracing.types import update
 
 
 def survey_by_true_hessian(
-    task: Task, point: Point, unit: Array, heading: Array, hess: Array | None = None
+    task: Task, point: Point, unit: Array, heading: Array, hess: Array
 ) -> tuple[Point, Survey]:
     """A success needs the Hessian positive definite, and its Newton step small."""
     x, zero = point.x, task.zero_curvature
-    if hess is None:
-        hess = task.problem.hessian(x, point.jac)
-        point = update(point, nhev=point.nhev + x.size)
     diagonal = task.curvature.diagonal(hess)
     face = Face.at(task, point, diagonal, unit)
     size, curvature = face.scale.size, jnp.abs(face.diagonal)
@@ -44,7 +39,7 @@ def survey_by_true_hessian(
     status = first_that_holds(
         (~claimed, point.status),
         (~solved.ok[0], Status.INDEFINITE),
-        (~(solved.ok[2] & (lowest > task.problem.recipe.least_curvature)), Status.SINGULAR),
+        (~(solved.ok[2] & (lowest > task.recipe.least_curvature)), Status.SINGULAR),
         (far & (point.status == int(Status.CONVERGED)), Status.LINE_SEARCH_FAILED),
         otherwise=point.status,
     )
@@ -54,7 +49,6 @@ def survey_by_true_hessian(
     diverged = point.status == int(Status.NO_MINIMUM)
     return update(point, status=status), Survey(
         diagonal=face.diagonal,
-        times=functools.partial(task.problem.times, face.matrix(task.curvature, hess)),
         flattest=flattest,
         lowest=lowest,
         decrement=jnp.abs(jnp.sum(face.only(point.jac) * step)),
@@ -62,5 +56,4 @@ def survey_by_true_hessian(
         size=size,
         free=face.free,
         broken=jnp.zeros_like(x, bool),
-        hessian=hess,
     )
