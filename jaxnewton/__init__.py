@@ -10,7 +10,7 @@ from jaxnewton._front.fit.minimize import minimize
 from jaxnewton._front.fit.multistart import distinct_minima, multistart
 from jaxnewton._front.fit.newt import Hfd, newt
 from jaxnewton._front.inference.profile import profile_intervals
-from jaxnewton._front.inference.standard_errors import standard_errors
+from jaxnewton._front.inference.standard_errors import covariance, standard_errors
 from jaxnewton._front.mixed.laplace import laplace
 from jaxnewton._front.mixed.marginal import minimize_marginal
 from jaxnewton._front.result import Result
@@ -34,6 +34,7 @@ __all__ = [
     "SmartSearch",
     "Status",
     "Stop",
+    "covariance",
     "distinct_minima",
     "laplace",
     "least_squares",

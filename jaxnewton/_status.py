@@ -42,6 +42,7 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 17
     INVALID_BOUNDS = 18
     UNCERTIFIED = 19
+    TOO_FEW_ROWS = 20
 
 
 SUCCESSES = (Status.CONVERGED, Status.GTOL, Status.XTOL, Status.FTOL, Status.TOL10)
@@ -84,6 +85,8 @@ MESSAGES = {
     Status.UNCERTIFIED: "The iterates have converged, but the search for flat or downward "
     "directions ran out of budget, so nothing is certified. Rescale the parameters, or use Newton "
     "with sparsity.",
+    Status.TOO_FEW_ROWS: "Fewer rows are left than there are parameters to fit. Leave out fewer "
+    "rows, or fix some parameters.",
 }
 
 

@@ -73,3 +73,37 @@ def test_wrong_calls():
     ]:
         with pytest.raises((TypeError, ValueError), match=text):
             call()
+
+
+@pytest.mark.parametrize("sparsity", STORAGES)
+def test_covariance(sparsity):
+    fit = jn.minimize(poisson, np.zeros(3), sparsity=sparsity)
+    assert_allclose(jn.covariance(fit), GLM.cov_params(), rtol=1e-6)
+    assert_allclose(jax.jit(jn.covariance)(fit), GLM.cov_params(), rtol=1e-6)
+    rows = DESIGN[:4]
+    found = jn.covariance(fit, lambda w: rows @ w, dispersion=2)
+    assert_allclose(found, 2 * rows @ GLM.cov_params() @ rows.T, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sparsity", STORAGES)
+def test_covariance_beside_a_flat_direction(sparsity):
+    fit = jn.minimize(poisson, np.zeros(4), (DESIGN[:, [0, 1, 2, 2]],), sparsity=sparsity)
+    expected = np.pad(GLM.cov_params()[:2, :2], (0, 2), constant_values=np.nan)
+    assert_allclose(jn.covariance(fit), expected, rtol=1e-5)
+    assert_allclose(jax.jit(jn.covariance)(fit), expected, rtol=1e-5)
+
+
+def test_reading_a_fit_compiles_nothing(caplog):
+    residuals = lambda p, x: p["a"] + p["b"] * x - COUNTS
+    solve = lambda x: jn.least_squares(residuals, {"a": 0.0, "b": 0.0}, (x,), bounds=jn.Bounds(-9))
+    fits = jax.vmap(solve)(DESIGN.T)
+    one = jax.tree.map(lambda leaf: leaf[0], fits)
+    with jax.log_compiles():
+        texts = [fit.message + repr(fit) + fit._repr_html_() for fit in (one, fits)]
+        errors, covariance = jn.standard_errors(fits), jn.covariance(one)
+        mapped = jax.vmap(jn.standard_errors)(fits)
+    assert "Compiling" not in caplog.text
+    assert all("SINGULAR" in text for text in texts) and np.isnan(covariance).all()
+    expected = sm.OLS(COUNTS, DESIGN[:, :2]).fit().bse[1]
+    assert_allclose([errors["b"][1], mapped["b"][1]], expected)

@@ -1,13 +1,15 @@
 """A result as text and as an HTML table."""
 
+import dataclasses
 import html
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxnewton._front.inference.uncertainty import uncertainty
 from jaxnewton._front.messages import count_statuses
-from jaxnewton._front.names import name_of, name_of_entry
+from jaxnewton._front.names import name_of, names_of_entries
 from jaxnewton._status import Status
 
 # A result stays about a screen long, however many parameters it has.
@@ -54,6 +56,8 @@ def _is_readable(result: Any) -> bool:
 
 
 def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
+    # NumPy compiles nothing. The user's aux and the history are not shown, and may be large.
+    result = jax.device_get(dataclasses.replace(result, aux=None, history=None, residuals=None))
     status = np.asarray(result.status)
     leaves = jax.tree.leaves_with_path(result.x)
     masks = jax.tree.leaves(result.active_mask) or [np.zeros(np.shape(leaf)) for _, leaf in leaves]
@@ -85,21 +89,18 @@ def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
 
 def _estimates(fit: Any) -> list[tuple[str, str]]:
     """A row for each parameter of a least-squares fit, with its standard error."""
-    from jaxnewton._front.inference.standard_errors import standard_errors  # It imports `Result`.
-
     flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-    with jax.ensure_compile_time_eval():
-        x, errors = flat(fit.x), flat(standard_errors(fit))
+    x, errors = flat(fit.x), flat(uncertainty(fit))
     sides = np.zeros(x.size) if fit.active_mask is None else flat(fit.active_mask)
     rows = []
-    for i in range(min(x.size, _MAX_ESTIMATES)):
+    for i, name in enumerate(names_of_entries(fit, min(x.size, _MAX_ESTIMATES))):
         held = (
             "fixed"
             if sides[i] and np.equal(*np.asarray(fit._bounds)[:, i])
             else _SIDES.get(sides[i])
         )
         error = f"({held})" if held else f"+- {errors[i]:.4g}"
-        rows.append((name_of_entry(fit.x, i), f"{x[i]:<13.7g} {error}"))
+        rows.append((name, f"{x[i]:<13.7g} {error}"))
     if x.size > _MAX_ESTIMATES:
         rows.append(("...", f"{x.size - _MAX_ESTIMATES:,} more"))
     return [*rows, ("dispersion", f"{float(fit.dispersion):.6g}")]

@@ -7,6 +7,8 @@ import jax
 from jax import Array
 
 from jaxnewton._front import display, messages
+from jaxnewton._front.names import with_names
+from jaxnewton._front.rows import Rows
 from jaxnewton._methods.watch import History
 
 
@@ -33,8 +35,9 @@ class Result:
             `maxiter + 1` rows. Row 0 is the start, and rows after `nit` are NaN.
         active_mask: With `bounds`, shaped like `x0`: -1 where the lower bound holds the parameter
             (or it is fixed), 1 where the upper does, and 0 where it is free.
-        residuals: From `least_squares`, the residuals at `x`.
+        residuals: From `least_squares`, the residuals at `x`, and 0 for those left out.
         dispersion: From `least_squares`, their sum of squares over their degrees of freedom.
+            With a robust loss, the factor that turns `hess_inv` into the covariance.
 
     >>> res = jn.minimize(lambda x: (x - 2) ** 2, 0.0)
     >>> print(res.x, res.hess_inv, res.message[:9])
@@ -61,11 +64,15 @@ class Result:
     _suspects: Array | None = None
     # The lower and the upper bounds of the flattened x, as two rows.
     _bounds: Array | None = None
+    # How the residuals enter `fun`, unless that is as a plain sum of all their squares.
+    _rows: Rows | None = None
+    # From `curve_fit`, the names of the entries of x.
+    _names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def message(self) -> str:
         """What happened and what to try; for a batch, a line for each status. Not under `jit`."""
-        return messages.message(self)
+        return with_names(messages.message(self), self._names)
 
     def __repr__(self) -> str:
         return display.as_text(self)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxnewton._tracing.lift import is_numeric_array
+from jaxnewton._tracing.tables import is_table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +20,13 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, arrays: Any, batch_axes: int = 0) -> "Layout":
+        """That of a pytree of arrays, or of one member of a batch of them."""
+        leaves, structure = jax.tree.flatten(arrays)
+        shapes = tuple(np.shape(leaf)[batch_axes:] for leaf in leaves)
+        return cls(structure, shapes, tuple(leaf.dtype for leaf in leaves))
 
     @property
     def sizes(self) -> list[int]:
@@ -65,6 +73,7 @@ class Layout:
 def as_arrays(tree: Any, name: str, join_lists: bool = True) -> tuple[Any, Layout]:
     """Check a pytree of parameters, and make each leaf a floating-point array."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=_is_list_of_numbers if join_lists else None)
+    leaves = [np.asarray(leaf) if is_table(leaf) else leaf for leaf in leaves]
     numbers_in = jax.tree.leaves(leaves)
     for number in numbers_in:
         _check_real(number, name)
@@ -102,7 +111,7 @@ def _own_float_dtype(leaf: Any) -> np.dtype | None:
     if not is_numeric_array(leaf) or getattr(leaf, "weak_type", False):
         return None
     is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
-    return np.dtype(jax.dtypes.canonicalize_dtype(leaf.dtype)) if is_float else None
+    return np.dtype(jax.dtypes.canonicalize_dtype(leaf.dtype.type)) if is_float else None
 
 
 def _check_real(leaf: Any, name: str) -> None:

@@ -161,7 +161,8 @@ def _call(name: str, function: Callable[..., Any], x: Any, args: Any) -> Any:
         raise TypeError(
             f"{name} cannot be traced by JAX: it passes a traced value to NumPy, to float() or to "
             "an `if`. Write it with jax.numpy and jnp.where, or wrap it in jax.pure_callback and "
-            'pass jac="fd".'
+            'pass jac="fd". If it reads a pandas object or a masked array, convert that to a '
+            "plain NumPy array first."
         ) from error
 
 

@@ -26,7 +26,8 @@ def inverse_diagonal(matrix: Any) -> Array:
 
 def solve(matrix: Any, rhs: Array) -> Array:
     """`matrix^-1 rhs`, for `rhs` of shape (n,) or (n, k). NaN unless positive definite."""
-    rows = jnp.asarray(rhs, matrix.dtype).reshape(matrix.shape[0], -1).T
+    xp: Any = np if isinstance(matrix.data, np.ndarray) else jnp
+    rows = xp.asarray(rhs, matrix.dtype).reshape(matrix.shape[0], -1).T
     return _on_host(_solve_rows, matrix, rows.shape, rows).T.reshape(rhs.shape)
 
 
@@ -38,8 +39,13 @@ def _on_host(
     method: Callable[..., Any], matrix: Any, shape: tuple[int, ...], *arrays: Array
 ) -> Array:
     require("cvxopt")  # Now, so that a missing package raises an ordinary error.
+    call = _HostCall(method, matrix.shape[0], matrix.dtype)
+    if isinstance(matrix.data, np.ndarray):  # Already on the host, so nothing need compile.
+        given = (host.write_words(array, matrix.dtype) for array in (matrix.data, *arrays))
+        answer: Any = host.read_words(call(matrix.indices.astype(np.int32), *given), matrix.dtype)
+        return answer
     words = jax.pure_callback(
-        _HostCall(method, matrix.shape[0], matrix.dtype),
+        call,
         jax.ShapeDtypeStruct(host.words_shape(shape, matrix.dtype), np.uint32),
         matrix.indices.astype(np.int32),
         *(host.to_words(lax.stop_gradient(array)) for array in (matrix.data, *arrays)),
@@ -54,7 +60,7 @@ class _HostCall:
     n: int
     dtype: np.dtype
 
-    def __call__(self, indices: Array, *arrays: Array) -> np.ndarray:
+    def __call__(self, indices: Any, *arrays: Any) -> np.ndarray:
         data, *rest = (host.read_words(a, self.dtype).astype(np.float64) for a in arrays)
         pattern, lower, position = _layout(self.n, np.asarray(indices).tobytes())
         h = np.bincount(position, data[lower], pattern.size)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxnewton._tracing.fingerprint import fingerprint
+from jaxnewton._tracing.foreign import with_plain_arrays
 from jaxnewton._tracing.host import always_calls_host
 from jaxnewton._tracing.tables import is_table, table_as_array
 
@@ -42,6 +43,18 @@ def lift(
     function: Callable[[Any, Any], list[Any]], example: Any, args: Any = ()
 ) -> tuple[Program, tuple[Any, ...]]:
     """Trace `function(example, args)`. Returns the program and the values of its parameters."""
+    try:
+        return _lift(function, example, args)
+    except (TypeError, ValueError):
+        given = function, args
+        if (converted := with_plain_arrays(given)) is given:
+            raise
+        return _lift(converted[0], example, converted[1])
+
+
+def _lift(
+    function: Callable[[Any, Any], list[Any]], example: Any, args: Any
+) -> tuple[Program, tuple[Any, ...]]:
     leaves, structure = jax.tree.flatten(args)
     trace = functools.partial(_trace, function, example, structure)
     if not any(map(is_table, leaves)):

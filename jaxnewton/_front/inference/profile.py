@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxnewton import _checks
 from jaxnewton._front.bounds import Bounds, as_box
+from jaxnewton._front.fit.dispersion import profile_scale
 from jaxnewton._front.fit.least_squares import least_squares
 from jaxnewton._front.fit.minimize import minimize
 from jaxnewton._front.inference.profile_search import Visit, Way, distance_to_end
@@ -50,7 +51,8 @@ def profile_intervals(
         args: Further arguments of `fun`, as in the fit.
         level: The confidence level, between 0 and 1.
         bounds: By default, those of the fit.
-        **options: Other options of `minimize` or `least_squares`, such as `hess="fd"`.
+        **options: Other options of `minimize` or `least_squares`, such as `hess="fd"`. By
+            default `where`, `loss` and `loss_scale` are those of the fit.
 
     Returns:
         The lower and the upper ends, each shaped like `fit.x`. An end is the bound if the profile
@@ -67,7 +69,9 @@ def profile_intervals(
     open_ends: Any = np.full(layout.n, np.inf, layout.dtype)
     own = Box(-open_ends, open_ends) if fit._bounds is None else Box(*fit._bounds)
     box = as_box(bounds, x, layout) or own
-    solver = minimize if fit.residuals is None else least_squares
+    solver = minimize if fit.dispersion is None else least_squares
+    if fit._rows is not None:
+        options = {**fit._rows.options(), **options}
 
     def refit(start: Array, box: Box) -> Result:
         within = Bounds(*map(layout.unflatten, box))
@@ -101,14 +105,19 @@ def _cut_off(fit: Result, layout: Layout, level: float) -> Array:
     """The rise in `fit.fun` at an end."""
     import scipy.special
 
-    if fit.dispersion is None:
+    if fit.dispersion is None or (fit._rows and fit._rows.known_sigma):
         return jnp.asarray(scipy.special.chdtri(1, 1 - level) / 2, layout.dtype)
     # The degrees of freedom may be traced, so look the quantile up among those that are possible.
     count = sum(np.size(leaf) for leaf in jax.tree.leaves(fit.residuals))
-    quantiles = scipy.special.fdtri(1, count - np.arange(layout.n + 1), level)
-    rank = jnp.where(fit.dispersion > 0, count - jnp.round(2 * fit.fun / fit.dispersion), 0)
-    quantile = jnp.asarray(quantiles)[jnp.clip(rank, 0, layout.n).astype(int)]
-    return (fit.dispersion * quantile / 2).astype(layout.dtype)
+    count *= 1 + any(map(np.iscomplexobj, jax.tree.leaves(fit.residuals)))
+    freedom, unit = profile_scale(fit)
+    if not isinstance(freedom, jax.core.Tracer):
+        quantile = scipy.special.fdtri(1, int(freedom), level)
+    else:
+        least = max(count - layout.n, 0) if fit._rows is None else 0
+        quantiles = scipy.special.fdtri(1, np.arange(least, count + 1), level)
+        quantile = jnp.asarray(quantiles)[jnp.maximum(freedom - least, 0)]
+    return jnp.asarray(unit * quantile / 2, layout.dtype)
 
 
 def _ends(

@@ -1,0 +1,110 @@
+"""Work out a formula on a fit's arrays: in NumPy where they are concrete, so that nothing compiles.
+
+A formula is `formula(xp, settings, *arrays)`, where `xp` is `numpy` or `jax.numpy` and `settings`
+is hashable. NumPy gives it a whole batch, along leading axes. JAX gives it one member.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnewton._tracing.types import rarely
+
+Formula = Callable[..., Any]
+
+
+def work_out(formula: Formula, settings: Hashable, batch_axes: int, *arrays: Any) -> Any:
+    """The answer is in NumPy arrays only if all of `arrays` are."""
+    leaves = jax.tree.leaves(arrays)
+    if all(map(is_on_host, leaves)):
+        with np.errstate(all="ignore"):
+            answer = formula(np, settings, *jax.tree.map(np.asarray, arrays))
+        return jax.device_put(answer) if any(isinstance(a, jax.Array) for a in leaves) else answer
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) and _runs_at_once():
+        return _through_vmap(formula, settings, batch_axes, arrays)
+    return _in_jax(formula, settings, batch_axes, arrays)
+
+
+def is_on_host(array: Any) -> bool:
+    """Whether NumPy can take it over. An array that is spread over devices stays there."""
+    if isinstance(array, jax.core.Tracer):
+        return False
+    return not isinstance(array, jax.Array) or len(array.sharding.device_set) == 1
+
+
+def flatten(xp: Any, tree: Any, batch: tuple[int, ...]) -> Any:
+    """The leaves of each member, joined along the last axis."""
+    leaves = [
+        xp.reshape(leaf, (*batch, int(np.prod(np.shape(leaf)[len(batch) :]))))
+        for leaf in jax.tree.leaves(tree)
+    ]
+    return leaves[0] if len(leaves) == 1 else xp.concatenate(leaves, axis=-1)
+
+
+def diagonal(xp: Any, matrix: Any) -> Any:
+    return xp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def product(xp: Any, a: Any, b: Any) -> Any:
+    return a @ b if xp is np else jnp.matmul(a, b, precision="highest")
+
+
+def only_where(
+    xp: Any, wanted: Any, compute: Callable[..., Any], operands: Any, otherwise: Any
+) -> Any:
+    """`compute(*operands)`, without a derivative, for the few members that want it."""
+    if xp is not np:
+        fixed = jax.lax.stop_gradient((operands, otherwise))
+        return jnp.where(wanted, rarely(wanted, lambda: compute(*fixed[0]), fixed[1]), otherwise)
+    if not wanted.any():
+        return otherwise
+    answer = np.array(otherwise)
+    answer[wanted] = compute(*jax.tree.map(lambda a: a[wanted], operands))
+    return answer
+
+
+def _runs_at_once() -> bool:
+    """As under a bare `vmap` or `grad`. Unlike `is_staging`, this test itself compiles nothing."""
+    return not isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@jax.debug_nans(False)  # NaN stands for what a fit does not determine.
+def _in_jax(formula: Formula, settings: Hashable, batch_axes: int, arrays: Any) -> Any:
+    function = functools.partial(formula, jnp, settings)
+    for _ in range(batch_axes):
+        function = jax.vmap(function)
+    return function(*arrays)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _through_vmap(formula: Formula, settings: Hashable, batch_axes: int, arrays: Any) -> Any:
+    """A bare `vmap` hides concrete arrays in its tracers, and hands them to a batching rule."""
+
+    @jax.custom_batching.custom_vmap
+    def member(arrays: Any) -> Any:
+        return _in_jax(formula, settings, batch_axes, arrays)
+
+    @member.def_vmap
+    def _(size: int, batched: list[Any], arrays: Any) -> Any:
+        def spread(array: Any, is_batched: bool) -> Any:
+            xp = np if is_on_host(array) else jnp
+            return array if is_batched else xp.broadcast_to(array, (size, *np.shape(array)))
+
+        answer = work_out(
+            formula, settings, batch_axes + 1, *jax.tree.map(spread, arrays, *batched)
+        )
+        return jax.device_put(answer), jax.tree.map(lambda _: True, answer)
+
+    return member(arrays)
+
+
+@_through_vmap.defjvp
+def _through_vmap_jvp(
+    formula: Formula, settings: Hashable, batch_axes: int, primals: Any, tangents: Any
+) -> Any:
+    return jax.jvp(functools.partial(_in_jax, formula, settings, batch_axes), primals, tangents)

@@ -1,0 +1,51 @@
+"""What the second release pickled opens whole, and works with today's functions."""
+
+import dataclasses
+import pickle
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxnewton as jn
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((Path(__file__).parent / "data" / "second_release.pickle").read_bytes())
+
+
+def test_a_least_squares_fit(stored):
+    fit = stored["line"]  # Through (0, 1), (1, 3) and (2, 4), with a bound and history.
+    assert type(fit) is jn.Result
+    assert all(hasattr(fit, field.name) for field in dataclasses.fields(jn.Result))
+    assert_allclose(fit.residuals, [1 / 6, -1 / 3, 1 / 6])
+    assert fit.history.fun.shape == (21,) and fit.active_mask["slope"] == 0
+    assert_allclose(jn.standard_errors(fit)["slope"], 12**-0.5)
+    assert_allclose(jax.jit(jn.covariance)(fit), np.array([[5, -3], [-3, 3]]) / 36)
+    assert "+- 0.2887" in repr(fit)
+
+
+def test_a_likelihood(stored):
+    fit = stored["rate"]  # The minimum of 4 exp(x) - 16 x.
+    assert_allclose([fit.x, jn.standard_errors(fit)], [np.log(4), 0.25])
+    assert "CONVERGED" in repr(fit)
+
+
+def test_a_mixed_model(stored):
+    fit, effects = stored["mixed"]  # Three pairs with means 2, 5 and 11, and known noise 2.
+    assert_allclose(effects.x, 6 + 12 / 14 * np.array([-4, -1, 5]), rtol=1e-6)
+    assert effects.message == "The mode was found." and (effects.standard_errors > 0).all()
+    assert_allclose(jn.standard_errors(fit)["mean"], (14 / 3) ** 0.5, rtol=1e-4)
+    assert "CONVERGED" in repr(fit) and "Effects" in repr(effects)
+
+
+def test_options(stored):
+    assert stored["bounds"] == jn.Bounds({"slope": 0}, 5)
+    assert stored["stop"] == jn.Stop(gtol=1e-3, tol10=0.5)
+    newtons = [jn.Newton(max_half=7), jn.SmartSearch(power=0.25), jn.FixedStep(0.5)]
+    assert stored["methods"] == [*newtons, jn.NewtonCG(max_half=9), jn.BFGS(), jn.DFP(step=1.0)]
+    assert jn.minimize(jnp.cosh, 1.0, method=stored["methods"][0], stop=stored["stop"]).success
