@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxnewton._front import display, messages
 from jaxnewton._front.names import with_names
-from jaxnewton._front.rows import Rows
 from jaxnewton._methods.watch import History
 
 
@@ -64,10 +63,10 @@ class Result:
     _suspects: Array | None = None
     # The lower and the upper bounds of the flattened x, as two rows.
     _bounds: Array | None = None
-    # How the residuals enter `fun`, unless that is as a plain sum of all their squares.
-    _rows: Rows | None = None
+    # `Rows`: how the residuals enter `fun`, unless that is as a plain sum of all their squares.
+    _rows: Any = None
     # From `curve_fit`, the names of the entries of x.
-    _names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    _names: Any = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def message(self) -> str:

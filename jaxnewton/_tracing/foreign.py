@@ -21,11 +21,7 @@ _LIBRARIES = frozenset({"jax", "numpy", "scipy", "pandas"})
 def plain_array(value: Any) -> Any:
     """The numbers in a native NumPy array, with NaN where masked. Anything else stays itself."""
     if isinstance(value, np.ma.MaskedArray):
-        value = (
-            value.astype(np.result_type(value, 1.0)).filled(np.nan)
-            if value.mask.any()
-            else value.data
-        )
+        value = np.where(value.mask, np.nan, value.data) if value.mask.any() else value.data
     if isinstance(value, np.ndarray):
         return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))
     if _is_series(value) or (type(value) is list and value and _holds_numbers(value)):

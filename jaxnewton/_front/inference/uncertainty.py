@@ -95,7 +95,8 @@ def _formula(
 
     query = variances.Query(rows, held, suspects, flat if may_be_flat else None)
     if fit["hess_inv"] is None:
-        variance = variances.from_sparse(form, *fit["hess"], query)
+        values, indices = fit["hess"]
+        variance = variances.from_sparse(form, values, indices, query)
     else:
         variance = variances.from_dense(form, fit["hess"], fit["hess_inv"], query)
     variance = variance * form.spread(dispersion.astype(x.dtype))
