@@ -5,12 +5,14 @@ from types import ModuleType
 
 from jaxnewton._front import moved as _moved
 from jaxnewton._front.bounds import Bounds
+from jaxnewton._front.curves.curve_fit import curve_fit
 from jaxnewton._front.fit.least_squares import least_squares
 from jaxnewton._front.fit.minimize import minimize
 from jaxnewton._front.fit.multistart import distinct_minima, multistart
 from jaxnewton._front.fit.newt import Hfd, newt
 from jaxnewton._front.inference.profile import profile_intervals
 from jaxnewton._front.inference.standard_errors import covariance, standard_errors
+from jaxnewton._front.inference.summary import summary
 from jaxnewton._front.mixed.laplace import laplace
 from jaxnewton._front.mixed.marginal import minimize_marginal
 from jaxnewton._front.result import Result
@@ -35,6 +37,7 @@ __all__ = [
     "Status",
     "Stop",
     "covariance",
+    "curve_fit",
     "distinct_minima",
     "laplace",
     "least_squares",
@@ -44,6 +47,7 @@ __all__ = [
     "newt",
     "profile_intervals",
     "standard_errors",
+    "summary",
 ]
 
 _moved.register_former_names()

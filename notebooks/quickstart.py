@@ -25,15 +25,13 @@ for name, error in jn.standard_errors(fit).items():
     print(f"{name} = {fit.x[name]:.7g}, standard error {error:.4g}")
 
 
-def fit_decay(y):
-    residuals = lambda p: p["height"] * jnp.exp(-times / p["time"]) - y
-    return jn.least_squares(residuals, {"height": 1.0, "time": 1.0}, bounds=jn.Bounds(lower=0))
+def decay(t, height, time):
+    return height * np.exp(-t / time)
 
 
-curves = np.random.default_rng(0).normal(2 * np.exp(-times / 4), 0.05, (10_000, 13))
-batch = jax.vmap(fit_decay)(curves)
-print(f"\n{batch}\n")
-errors = jn.standard_errors(batch)["time"]
-print(
-    f"The decay times vary by {batch.x['time'].std():.3f}. Their mean error is {errors.mean():.3f}."
-)
+curves = np.random.default_rng(0).normal(decay(times, 2, 4), 0.05, (10_000, 13))
+popt, pcov = found = jn.curve_fit(decay, times, curves, bounds=(0, np.inf))
+print(f"\n{jn.summary(found.fit)}\n")
+print(f"{found.fit.success.sum()} of {len(curves)} fits succeeded.")
+errors = np.sqrt(pcov[:, 1, 1])
+print(f"The decay times vary by {popt[:, 1].std():.3f}. Their mean error is {errors.mean():.3f}.")

@@ -26,13 +26,15 @@ def test_a_least_squares_fit(stored):
     assert fit.history.fun.shape == (21,) and fit.active_mask["slope"] == 0
     assert_allclose(jn.standard_errors(fit)["slope"], 12**-0.5)
     assert_allclose(jax.jit(jn.covariance)(fit), np.array([[5, -3], [-3, 3]]) / 36)
-    assert "+- 0.2887" in repr(fit)
+    assert "+- 0.2887" in repr(fit) and "0.2887" in repr(jn.summary(fit))
+    assert_allclose(jn.summary(fit).loglik, -1.5 * (np.log(2 * np.pi / 18) + 1))
 
 
 def test_a_likelihood(stored):
     fit = stored["rate"]  # The minimum of 4 exp(x) - 16 x.
     assert_allclose([fit.x, jn.standard_errors(fit)], [np.log(4), 0.25])
     assert "CONVERGED" in repr(fit)
+    assert_allclose(jn.summary(fit).loglik, 16 * np.log(4) - 16)
 
 
 def test_a_mixed_model(stored):
@@ -41,6 +43,7 @@ def test_a_mixed_model(stored):
     assert effects.message == "The mode was found." and (effects.standard_errors > 0).all()
     assert_allclose(jn.standard_errors(fit)["mean"], (14 / 3) ** 0.5, rtol=1e-4)
     assert "CONVERGED" in repr(fit) and "Effects" in repr(effects)
+    assert "Random effects" in repr(jn.summary((fit, effects)))
 
 
 def test_options(stored):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxnewton._front.losses import ROBUST
 from jaxnewton._front.result import Result
 from jaxnewton._problem.layout import as_arrays
 from jaxnewton._status import Status
@@ -91,10 +92,8 @@ def _on_plane(fun: Callable[..., Any], result: Result, args: Any) -> Callable[[A
     def objective(point: Any) -> Any:
         value = fun(layout.unflatten(point), *args)
         if result.residuals is not None:
-            count = sum(np.size(leaf) for leaf in jax.tree.leaves(result.residuals))
             is_pair = isinstance(value, tuple | list) and result.aux is not None
-            leaves = jax.tree.leaves(value[0] if is_pair else value)
-            return jnp.sum(jnp.hstack([jnp.ravel(leaf) for leaf in leaves]).reshape(count) ** 2) / 2
+            return _half_sum(value[0] if is_pair else value, result)
         return jnp.reshape(value[0] if isinstance(value, tuple | list) else value, ())
 
     try:
@@ -105,6 +104,18 @@ def _on_plane(fun: Callable[..., Any], result: Result, args: Any) -> Callable[[A
             "Pass the same fun and args as to minimize."
         ) from error
     return objective
+
+
+def _half_sum(values: Any, result: Result) -> Any:
+    """The `fun` of these residuals, with the mask and the loss of the fit."""
+    join = lambda tree: jnp.hstack([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    flat, rows = join(values).reshape(join(result.residuals).shape), result._rows
+    if rows is not None and rows.where is not None:
+        flat = jnp.where(join(rows.where), flat, 0)
+    flat = jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
+    if rows is not None and rows.loss_scale is not None:
+        flat = ROBUST[rows.loss].soften(flat, rows.loss_scale)
+    return jnp.sum(flat**2) / 2
 
 
 def _view(values: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray:

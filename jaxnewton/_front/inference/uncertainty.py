@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxnewton._front.formulas import flatten, is_on_host, work_out
 from jaxnewton._front.inference import variances
+from jaxnewton._front.numpy_calls import call_with_stand_ins
 from jaxnewton._problem.layout import Layout, as_arrays
 from jaxnewton._status import Status
 
@@ -62,7 +63,11 @@ def _gradients(
     shapes: list[Layout] = []
 
     def flat_of(x: Any) -> Any:
-        values, shape = as_arrays(of(layout.unflatten(x)), "The result of `of`")
+        try:
+            values = of(layout.unflatten(x))
+        except jax.errors.TracerArrayConversionError:  # It is written with NumPy.
+            values = call_with_stand_ins(of, layout.unflatten(x))
+        values, shape = as_arrays(values, "The result of `of`")
         shapes.append(shape)
         return shape.flatten(values).astype(layout.dtype)
 

@@ -1,0 +1,1 @@
+"""`curve_fit`: SciPy's call, for one curve or a batch."""
