@@ -234,7 +234,9 @@ def test_a_second_call_does_not_compile():
     assert not second
 
 
-def test_unused_outputs_cost_nothing():
+def test_unused_outputs_cost_nothing(monkeypatch):
+    monkeypatch.setenv("JAXNEWTON_PLAIN", "1")
+
     def factorisations(field):
         solve = jax.jit(lambda x0: getattr(jn.minimize(bowl, x0), field))
         return solve.lower(np.zeros(50)).as_text().count("potrf")

@@ -10,7 +10,7 @@ from jax import Array
 from jax.experimental import checkify
 
 from jaxnewton._drivers.plain import run_plain
-from jaxnewton._methods.iteration import Inputs, Iteration, Outcome
+from jaxnewton._methods.iteration import Inputs, Iteration, Solution
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.walk import primitives
 
@@ -22,27 +22,29 @@ def has_checks(iteration: Iteration) -> bool:
 
 
 def run_checked(iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]) -> Any:
-    """Each member's error and outcome. `checkify` itself refuses a batched loop."""
+    """Each member's error and solution. `checkify` itself refuses a batched loop."""
     alone = Batch((), ((),) * len(leaves))
     member = functools.partial(run_plain, iteration, alone, structure)
     return batch.in_turn(checkify.checkify(member), leaves)
 
 
-def report(error: Any, outcome: Outcome) -> Outcome:
+def report(error: Any, solution: Solution) -> Solution:
     checkify.check_error(error)
-    return outcome
+    return solution
 
 
-def without_own_nans(iteration: Iteration, inputs: Inputs, drive: Callable[[], Outcome]) -> Outcome:
+def without_own_nans(
+    iteration: Iteration, inputs: Inputs, drive: Callable[[], Solution]
+) -> Solution:
     """Leave `debug_nans` only the NaNs that are the user's to mend.
 
     Those of a rejected trial or a failed factorisation are part of a healthy solve.
     """
     with jax.debug_nans(False):
-        outcome = drive()
+        outcome, aux = drive()
         if outcome.history is not None:
             rows = jnp.minimum(jnp.arange(len(outcome.history.fun)), outcome.point.nit)
             outcome = outcome._replace(history=jax.tree.map(lambda a: a[rows], outcome.history))
     # With jit disabled, this raises in the objective if the solve ended on a NaN.
     iteration.task(inputs).problem.value_and_gradient(outcome.point.x)
-    return outcome
+    return Solution(outcome, aux)

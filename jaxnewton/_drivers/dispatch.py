@@ -8,8 +8,9 @@ import jax
 from jax import Array
 
 from jaxnewton._drivers import debugging, devices
+from jaxnewton._drivers.native import run_native
 from jaxnewton._drivers.plain import run_plain
-from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Solution
+from jaxnewton._methods.iteration import Inputs, Iteration, Solution
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.types import varying_axes
 
@@ -17,11 +18,6 @@ T = TypeVar("T")
 
 
 def run(iteration: Iteration, inputs: Inputs) -> Solution:
-    outcome = _outcome(iteration, inputs)
-    return Solution(outcome, iteration.recipe.bind(inputs.params).aux(outcome.point.x))
-
-
-def _outcome(iteration: Iteration, inputs: Inputs) -> Outcome:
     leaves, structure = jax.tree.flatten(inputs)
     alone = Batch((), ((),) * len(leaves))
     if debugging.has_checks(iteration):
@@ -48,10 +44,8 @@ def _mappable(run: Callable[[Batch, list[Array]], T], batch: Batch) -> Callable[
 
 def _run_on_devices(
     iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]
-) -> Outcome:
-    def run(batch: Batch, leaves: list[Array]) -> Outcome:
-        return run_plain(iteration, batch, structure, leaves)
-
+) -> Solution:
+    run = lambda batch, leaves: run_native(iteration, batch, structure, leaves)
     objective, mesh = iteration.recipe.objective, devices.open_mesh(leaves)
     varies = objective.varying_axes or any(varying_axes(jax.typeof(leaf)) for leaf in leaves)
     if mesh is None and not varies:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxnewton._drivers.lanes import Lanes
 from jaxnewton._drivers.pool import run_batch, run_in_lockstep
 from jaxnewton._methods.base import Answer, Point, Query, Request
-from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Stage, State, as_seen
+from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Solution, Stage, State, as_seen
 from jaxnewton._methods.watch import History
 from jaxnewton._problem.squares import SquaresProblem, SquaresRecipe
 from jaxnewton._tracing.batch import Batch
@@ -20,9 +20,15 @@ from jaxnewton._tracing.types import vary
 
 def run_plain(
     iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array], lockstep: bool = False
-) -> Outcome:
+) -> Solution:
     loop, members = _Plain(iteration), Lanes(batch, structure, leaves)
-    return run_in_lockstep(loop, members) if lockstep else run_batch(loop, iteration, members)
+    outcome = run_in_lockstep(loop, members) if lockstep else run_batch(loop, iteration, members)
+    return with_aux(iteration, members, outcome)
+
+
+def with_aux(iteration: Iteration, members: Lanes, outcome: Outcome) -> Solution:
+    aux = lambda inputs, x: iteration.task(inputs).problem.aux(x)
+    return Solution(outcome, members.each(aux, outcome.point.x))
 
 
 def evaluate(
@@ -45,7 +51,7 @@ def evaluate(
     def pullback(inputs: Inputs, answer: Answer, x: Array, iterate: Array) -> Answer:
         problem = iteration.task(inputs).problem
         assert isinstance(problem, SquaresProblem)
-        return answer._replace(jac=problem.pull(iterate, problem.residuals(x)))
+        return answer._replace(jac=problem.pullback(x, iterate))
 
     asks = lambda request: query.request == int(request)
     answer = lanes.each(lambda _, x: iteration.blank_answer(x), query.x)
@@ -91,11 +97,9 @@ class _Plain:
         wants = functools.partial(lanes.each, iteration.wants_hessian, state)
         answer = evaluate(iteration, lanes, state.query, state.method.point.x, wants, state.method)
         before = state.stage
-        for stage in (Stage.PROBE, Stage.ITERATE, Stage.SURVEY):
-            # A survey that asks for nothing follows the last iteration at once.
-            waits = stage is not Stage.SURVEY or iteration.method.asks_final_hessian
-            due = (before if waits else state.stage) == int(stage)
-            state = lanes.where(due, functools.partial(iteration.apply, stage), state, answer)
+        for stage in iteration.order_of_stages:
+            apply = functools.partial(iteration.apply, stage)
+            state = lanes.where(state.stage == int(stage), apply, state, answer)
         iterated = before == int(Stage.ITERATE)
         return _Carry(state, observe(iteration, lanes, carry.history, state.method.point, iterated))
 

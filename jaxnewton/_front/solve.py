@@ -1,28 +1,35 @@
-"""From a traced problem and its options to a `Result`, in one compiled program."""
+"""From a traced problem and its options to a `Result`."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnewton import _implicit
+from jaxnewton._drivers import native
 from jaxnewton._drivers.devices import open_mesh
 from jaxnewton._front import prepare
+from jaxnewton._front.eager import run_eagerly
 from jaxnewton._front.interrupt import run_interruptibly
 from jaxnewton._front.result import Result
 from jaxnewton._methods.base import Method, Point
-from jaxnewton._methods.iteration import Inputs, Iteration
+from jaxnewton._methods.iteration import Inputs, Iteration, Solution
 from jaxnewton._methods.stop import Rules, Stop
 from jaxnewton._methods.watch import Iterate
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.objective import Params
 from jaxnewton._problem.problem import Recipe, Route
-from jaxnewton._status import is_success
+from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.fingerprint import stable
+from jaxnewton._tracing.host import is_staging
 from jaxnewton._tracing.types import vary, varying_axes
+
+# Each holds some megabytes of XLA's.
+_CACHED_PROGRAMS = 32
 
 
 class Options(NamedTuple):
@@ -46,6 +53,24 @@ def solve(
     recipe: Recipe, method: Method, x0: Any, params: Params, box: Box | None, options: Options
 ) -> Result:
     """The result's `aux` is a list of arrays."""
+    iteration, inputs = set_up(recipe, method, x0, params, box, options)
+    if is_staging() or not _may_run_directly(iteration):
+        return run_interruptibly(_compiled, iteration, inputs)
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def directly(batch: Batch, leaves: list[Any]) -> Result | None:
+        run = direct_solve(iteration, structure.unflatten(leaves), batch)
+        return run and run(leaves)
+
+    compiled = lambda leaves: run_interruptibly(_compiled, iteration, structure.unflatten(leaves))
+    result: Result = run_eagerly(directly, compiled, leaves)
+    return result
+
+
+def set_up(
+    recipe: Recipe, method: Method, x0: Any, params: Params, box: Box | None, options: Options
+) -> tuple[Iteration, Inputs]:
+    """Check the options. The inputs' `x0` is still the user's pytree."""
     tol, fscale, maxiter, stop, history, verbose, callback = options
     if not (stop is None or isinstance(stop, Stop)):
         raise TypeError(f"stop must be a jaxnewton.Stop or None, not {stop!r}.")
@@ -66,30 +91,100 @@ def solve(
         when_params=when_params,
         box=box,
     )
-    return run_interruptibly(_compiled, Iteration(recipe, method, rules, watch), inputs)
+    return Iteration(recipe, method, rules, watch), inputs
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@stable
+def _may_run_directly(iteration: Iteration) -> bool:
+    """Differences are calibrated by XLA first, and only XLA knows of other devices."""
+    recipe, config = iteration.recipe, cast(Any, jax.config)
+    return (
+        native.applies(iteration, Batch((), ()), ())
+        and Route.DIFFERENCES not in (recipe.gradient, recipe.hessian)
+        and not (recipe.objective.fun.jaxpr.effects or recipe.objective.varying_axes)
+        and jax.sharding.get_abstract_mesh().empty
+        and jax.default_backend() == "cpu"
+        and config.jax_default_device is None
+    )
+
+
+def direct_solve(
+    iteration: Iteration, inputs: Inputs, batch: Batch
+) -> Callable[[list[Any]], Result] | None:
+    """A function from the leaves of such inputs to a result in NumPy; or `None` if XLA is needed.
+
+    The function does not check its arguments: they must have the shapes of these.
+    """
+    layout, starts = iteration.recipe.objective.layout, len(jax.tree.leaves(inputs.x0))
+    span = tuple(map(any, zip(*batch.spans[:starts], strict=True)))
+    flat = Batch(batch.shape, (span, *batch.spans[starts:]))
+    structure = jax.tree.structure(inputs._replace(x0=cast(Any, 0)))
+
+    def flatten(leaves: list[Any]) -> list[Any]:
+        parts = (
+            batch.spread(np.asarray(a), own, span)
+            for a, own in zip(leaves[:starts], batch.spans, strict=False)
+        )
+        rows = [
+            part.reshape(*part.shape[: sum(span)], size)
+            for part, size in zip(parts, layout.sizes, strict=True)
+        ]
+        return [np.concatenate(rows, -1, dtype=layout.dtype), *leaves[starts:]]
+
+    if not (_may_run_directly(iteration) and batch.size):
+        return None
+    avals = native.member_avals(flat, flatten(jax.tree.leaves(inputs)))
+    whole = native.as_one_call(iteration, flat, structure, avals)
+    if whole is None:
+        return None
+
+    def run(leaves: list[Any]) -> Result:
+        bounds = None
+        if inputs.box is not None:
+            sides = zip(leaves[-2:], batch.spans[-2:], strict=True)
+            bounds = np.stack(
+                [batch.spread(np.asarray(a, layout.dtype), own) for a, own in sides], -2
+            )
+        return _result(iteration, whole.in_numpy(flatten(leaves)), 0, bounds)
+
+    return run
+
+
 def _compiled(iteration: Iteration, inputs: Inputs) -> Result:
-    # Without `jax.set_mesh`, new arrays would have no mesh, and JAX would not mix them with these.
-    mesh = open_mesh(jax.tree.leaves(inputs)) or jax.sharding.get_abstract_mesh()
-    with jax.sharding.use_abstract_mesh(mesh):
-        return _solve(iteration, inputs)
+    return _jitted(iteration)(inputs)
+
+
+@functools.lru_cache(_CACHED_PROGRAMS)
+def _jitted(iteration: Iteration) -> Callable[[Inputs], Result]:
+    """JAX keeps what it compiled for as long as the function lives."""
+
+    @stable
+    def compiled(inputs: Inputs) -> Result:
+        # Without `jax.set_mesh`, new arrays have no mesh, and JAX would not mix them with these.
+        mesh = open_mesh(jax.tree.leaves(inputs)) or jax.sharding.get_abstract_mesh()
+        with jax.sharding.use_abstract_mesh(mesh):
+            return _solve(iteration, inputs)
+
+    return jax.jit(compiled)
 
 
 def _solve(iteration: Iteration, inputs: Inputs) -> Result:
     recipe = iteration.recipe
-    layout = recipe.objective.layout
-    x0 = vary(layout.flatten(inputs.x0), recipe.objective.varying_axes)
-    if inputs.box is not None:
-        x0 = jnp.where(jnp.any(inputs.box.invalid), x0, inputs.box.clip(x0))
-    typical, spent = recipe.calibrate(*lax.stop_gradient((inputs.params, x0, inputs.box)))
-    outcome, aux = _implicit.solve(iteration, inputs._replace(x0=x0, typical=typical))
-    point, history = outcome.point, outcome.history
-    hess = outcome.hess
+    x0 = vary(recipe.objective.layout.flatten(inputs.x0), recipe.objective.varying_axes)
+    inputs = inputs._replace(x0=x0)
+    typical, spent = recipe.calibrate(*lax.stop_gradient((inputs.params, inputs.start, inputs.box)))
+    solution = _implicit.solve(iteration, inputs._replace(typical=typical))
+    return _result(
+        iteration, solution, spent, None if inputs.box is None else jnp.stack(inputs.box)
+    )
+
+
+def _result(iteration: Iteration, solution: Solution, calibration: Any, bounds: Any) -> Result:
+    """In JAX for one solve, or in NumPy for a batch too."""
+    outcome, layout = solution.outcome, iteration.recipe.objective.layout
+    point, history, hess = outcome.point, outcome.history, outcome.hess
     if iteration.is_sparse and outcome.matrix is not None:
-        hess = recipe.curvature.export(outcome.matrix)
+        hess = iteration.recipe.curvature.export(outcome.matrix)
+    whole_numbers = jax.dtypes.canonicalize_dtype(int)
     return Result(
         x=layout.unflatten(point.x),
         fun=point.fun,
@@ -97,14 +192,16 @@ def _solve(iteration: Iteration, inputs: Inputs) -> Result:
         hess=hess,
         hess_inv=outcome.hess_inv,
         nit=point.nit,
-        **_evaluations(iteration, point, spent, bounded=inputs.box is not None),
+        **_evaluations(iteration, point, calibration, bounded=bounds is not None),
         status=point.status,
-        success=is_success(point.status),
-        aux=aux,
+        success=outcome.success,
+        aux=solution.aux,
         history=history and history._replace(x=layout.unflatten(history.x)),
-        active_mask=None if outcome.active is None else layout.split(outcome.active.astype(int)),
+        active_mask=None
+        if outcome.active is None
+        else layout.split(outcome.active.astype(whole_numbers)),
         _suspects=outcome.suspects,
-        _bounds=None if inputs.box is None else jnp.stack(inputs.box),
+        _bounds=bounds,
     )
 
 
@@ -112,7 +209,7 @@ def _evaluations(
     iteration: Iteration, point: Point, calibration: Any, bounded: bool
 ) -> dict[str, Array]:
     """The counts, with the evaluations that finite differences make, but not the verdict's few."""
-    recipe, n = iteration.recipe, point.x.size
+    recipe, n = iteration.recipe, point.x.shape[-1]
     nfev = njev = point.nfev
     if recipe.hessian is Route.DIFFERENCES:
         njev = njev + point.nhev * (n if iteration.method.forms_hessian else 1)

@@ -21,7 +21,7 @@ from jaxnewton._methods.watch import History, Watch
 from jaxnewton._problem.box import Box, projected
 from jaxnewton._problem.objective import Params
 from jaxnewton._problem.problem import Recipe
-from jaxnewton._status import Status, first_that_holds, is_one_of
+from jaxnewton._status import Status, first_that_holds, is_one_of, is_success
 from jaxnewton._tracing.mode import Mode
 from jaxnewton._tracing.types import like, select, update, vary
 
@@ -47,6 +47,13 @@ class Inputs(NamedTuple):
     when_params: tuple[Any, ...]
     box: Box | None = None
 
+    @property
+    def start(self) -> Array:
+        box = self.box
+        return (
+            self.x0 if box is None else jnp.where(jnp.any(box.invalid), self.x0, box.clip(self.x0))
+        )
+
 
 class Stage(enum.IntEnum):
     """Each but the last names a function of `Iteration`, from a state and an answer to a state."""
@@ -69,6 +76,7 @@ class State(NamedTuple):
 
 class Outcome(NamedTuple):
     point: Point
+    success: Array
     # As the method stores it; and, if it is dense, as a result shows it and its inverse.
     matrix: Array | None
     hess: Array | None
@@ -101,12 +109,19 @@ class Iteration:
     def asks_hessians(self) -> bool:
         return self.method.forms_hessian or self.method.asks_final_hessian
 
+    @property
+    def order_of_stages(self) -> tuple[Stage, ...]:
+        """In one pass. A survey that asks for nothing follows the last iteration at once."""
+        if self.method.asks_final_hessian:
+            return Stage.PROBE, Stage.SURVEY, Stage.ITERATE
+        return Stage.PROBE, Stage.ITERATE, Stage.SURVEY
+
     def task(self, inputs: Inputs) -> Task:
         problem = self.recipe.bind(inputs.params, inputs.typical, inputs.box)
         return Task(self.recipe, inputs.box, inputs.tol, inputs.fscale, problem)
 
     def start(self, inputs: Inputs) -> State:
-        task, x = self.task(inputs), inputs.x0
+        task, x = self.task(inputs), inputs.start
         inner = self.method.init(task, x)
         if inputs.box is not None:
             invalid = jnp.any(inputs.box.invalid)
@@ -172,7 +187,8 @@ class Iteration:
             self.task(inputs), state.method.point, state.inquiry
         )
         matrix = self._hessian(state) if method.returns_hessian else method.matrix(state.method)
-        return Outcome(point, matrix, *self.shown_matrices(point, active, matrix), suspects, active)
+        shown = self.shown_matrices(point, active, matrix)
+        return Outcome(point, is_success(point.status), matrix, *shown, suspects, active)
 
     def shown_matrices(
         self, point: Point, active: Array | None, matrix: Array | None

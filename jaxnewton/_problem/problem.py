@@ -8,16 +8,20 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._curvature.choose import dense_curvature
+from jaxnewton._curvature.small import MAX_SMALL
 from jaxnewton._problem import differences
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.calibration import calibrate
 from jaxnewton._problem.objective import Objective, Params
-from jaxnewton._tracing.types import like
+from jaxnewton._tracing.types import like, vary, varying_axes
 from jaxnewton._tracing.walk import largest_array, primitives
 
+# Marks the tangents that derivatives are taken along. Their zeros are zero by structure.
+UNIT_VECTORS = "jaxnewton_unit_vectors"
 # A sum of many terms is off by up to about this many roundings.
 ROUNDINGS = 16
 # Hessian columns are computed in groups whose intermediate arrays stay under this many elements.
@@ -44,6 +48,8 @@ class Recipe:
     hessian: Route
     # An absolute step for the differenced Hessian, in place of one suited to each parameter.
     hessian_step: float | None = dataclasses.field(default=None, kw_only=True)
+    # The largest Hessian that is factorised in array arithmetic.
+    max_small: int = dataclasses.field(default=MAX_SMALL, kw_only=True)
 
     @property
     def gradient_error(self) -> float:
@@ -60,7 +66,7 @@ class Recipe:
 
     @property
     def curvature(self) -> Curvature:
-        return dense_curvature(self.objective.layout.n)
+        return dense_curvature(self.objective.layout.n, self.max_small)
 
     @property
     def zero_curvature(self) -> float:
@@ -167,7 +173,8 @@ class Problem:
         return differences.exact_steps(x, relative * scale)
 
     def _on_unit_vectors(self, linear: Callable[[Array], Array], x: Array) -> Array:
-        units = like(jnp.broadcast_to(x, (x.size, x.size)), jnp.eye(x.size, dtype=x.dtype))
+        units = checkpoint_name(jnp.eye(x.size, dtype=x.dtype), UNIT_VECTORS)
+        units = vary(units, varying_axes(jax.typeof(x)))
         group = max(1, _MAX_GROUP_ELEMENTS // largest_array(self.recipe.objective.fun.jaxpr))
         if group < x.size:
             return lax.map(linear, units, batch_size=group)

@@ -24,7 +24,9 @@ class SquaresRecipe(Recipe):
 
     @property
     def curvature(self) -> Squares:
-        return Squares(dense_curvature(self.objective.layout.n), self.least_curvature)
+        return Squares(
+            dense_curvature(self.objective.layout.n, self.max_small), self.least_curvature
+        )
 
     @property
     def least_curvature(self) -> float:
@@ -75,6 +77,10 @@ class SquaresProblem(Problem):
             pulled: Array = pull_back(like(residuals, weights))[0]
             return pulled
         return jnp.sum(self.columns(x) * weights[None], axis=1)
+
+    def pullback(self, x: Array, iterate: Array) -> Array:
+        """The iterate's J' times the residuals at x."""
+        return self.pull(iterate, self.residuals(x))
 
     def gradient(self, x: Array) -> Array:
         if self.recipe.gradient is Route.REVERSE:

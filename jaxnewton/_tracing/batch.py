@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -44,6 +45,16 @@ class Batch:
             )
 
         return list(map(pick, leaves, self.spans))
+
+    def spread(self, array: Any, own: Sequence[bool], span: Sequence[bool] | None = None) -> Any:
+        """An array with its `own` batch axes, repeated so that it has those of `span`, or all."""
+        span = [True] * len(self.shape) if span is None else span
+        if sum(own) == sum(span):
+            return array
+        numpy = jnp if isinstance(array, jax.Array) else np
+        sizes = [(n, has) for n, has, kept in zip(self.shape, own, span, strict=True) if kept]
+        array = numpy.expand_dims(array, [k for k, (_, has) in enumerate(sizes) if not has])
+        return numpy.broadcast_to(array, (*(n for n, _ in sizes), *array.shape[len(sizes) :]))
 
     def vmap(self, function: Callable[..., Any], mapped_arguments: int = 0) -> Callable[..., Any]:
         """Map a function of the inputs, and of further arguments that have every batch axis."""

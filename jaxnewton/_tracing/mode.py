@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxnewton._threads import thread_limit
+
 _plainly = contextvars.ContextVar("plainly", default=False)
 
 
@@ -22,10 +24,12 @@ def plainly() -> Iterator[None]:
 
 
 class Mode(NamedTuple):
-    # Run the methods as they are written, with no tuning for the CPU.
+    # Run the methods as they are written, in XLA.
     plain: bool
     eager: bool
     debug_nans: bool
+    # The most that a native batch may use.
+    threads: int
 
     @classmethod
     def current(cls) -> "Mode":
@@ -33,4 +37,6 @@ class Mode(NamedTuple):
         asked = os.environ.get("JAXNEWTON_PLAIN", "0").lower() not in ("", "0", "false")
         asked |= _plainly.get()
         debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-        return cls(asked or debugging, config.jax_disable_jit, config.jax_debug_nans)
+        return cls(
+            asked or debugging, config.jax_disable_jit, config.jax_debug_nans, thread_limit()
+        )

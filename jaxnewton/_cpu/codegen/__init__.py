@@ -1,0 +1,1 @@
+"""From a graph of scalar operations to machine code."""

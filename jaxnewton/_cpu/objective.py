@@ -1,0 +1,146 @@
+"""An objective as machine code: JAX's own derivatives, translated to answer a solver's queries."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnewton._cpu.frame import Gate, Loaded, Memory, Module, Port, Run, Style, avals_of
+from jaxnewton._cpu.graph import Unsupported
+from jaxnewton._cpu.solver import OCCUPIED, Solver
+from jaxnewton._cpu.translate.rules import RULES
+from jaxnewton._curvature.squares import FACTOR
+from jaxnewton._methods.base import Request
+from jaxnewton._methods.iteration import Inputs
+from jaxnewton._problem.objective import Params
+from jaxnewton._problem.problem import Problem, Recipe, Route
+from jaxnewton._problem.squares import SquaresProblem, SquaresRecipe
+from jaxnewton._tracing.hoist import hoist
+from jaxnewton._tracing.lift import Program
+from jaxnewton._tracing.walk import CALLS, primitives
+
+# Derivatives are unrolled, and beyond this n XLA's matrix products are quicker to compile and run.
+_MAX_PARAMETERS = 40
+# A thread's buffers are never reused for another array, so a large program is better left to XLA.
+_MAX_SCRATCH_BYTES = 2**28
+
+
+class NativeObjective:
+    """`own` marks the inputs that differ between members. The ports go on from the solver's."""
+
+    def __init__(
+        self, recipe: Recipe, solver: Solver, inputs: Inputs, own: Inputs, across_rows: bool
+    ) -> None:
+        objective, n = recipe.objective, recipe.objective.layout.n
+        used = set().union(
+            *(primitives(p.jaxpr) for p in (objective.fun, objective.jac, objective.hess) if p)
+        )
+        if n > _MAX_PARAMETERS or not used <= {*RULES, *CALLS}:
+            raise Unsupported(f"{n} parameters, and the primitives {used - {*RULES, *CALLS}}")
+        self._solver, self.memory = solver, dataclasses.replace(solver.memory)
+        self._style = Style(across_rows, max(n + 1, 4), 3 * max(n + 1, 4) ** 2)
+        self.module = Module(self.memory)
+        self.runs: list[Run] = []
+        base = lambda is_own: "frame" if is_own and not across_rows else "pointer"
+        place = lambda aval, is_own: self._place(aval, base(is_own))
+        self.params, self.typical = jax.tree.map(
+            place, (inputs.params, inputs.typical), (own.params, own.typical)
+        )
+        self._recipe = dataclasses.replace(recipe, max_small=solver.iteration.recipe.max_small)
+        self._prepared: tuple[Port, ...] = ()
+        self._prepare(own.params.fun)
+        self.aux = self._place([v.aval for v in objective.fun.jaxpr.outvars[1:]], base(True))
+        self._add_answers()
+        if self.module.scratch_bytes > _MAX_SCRATCH_BYTES:
+            raise Unsupported("large arrays")
+
+    def _place(self, avals: Any, base: str) -> Any:
+        ports, runs = self.memory.place(avals, base)
+        self.runs += runs
+        return ports
+
+    def _prepare(self, is_own: tuple[bool, ...]) -> None:
+        """Compute the costly terms of the shared data once, and those of a member's data for each."""
+        jaxpr, ports = self._recipe.objective.fun.jaxpr, list(self.params.fun)
+        for name, is_known in (("shared", [not own for own in is_own]), ("member", [])):
+            terms, jaxpr = hoist(jaxpr, [*is_known, *[True] * (len(ports) - len(is_known))])
+            if terms.outvars:
+                style = self._style._replace(
+                    across_rows=self._style.across_rows or name == "shared"
+                )
+                base = "common" if style.across_rows else "frame"
+                outputs = self._place([v.aval for v in terms.outvars], base)
+                self.module.add(f"prepare_{name}", terms, ports, outputs, style, OCCUPIED)
+                ports += outputs
+        objective = dataclasses.replace(self._recipe.objective, fun=Program(jaxpr, None))
+        self._recipe = dataclasses.replace(self._recipe, objective=objective)
+        self._prepared = tuple(ports)
+
+    def _add_answers(self) -> None:
+        state, answer = self._solver.state, self._solver.answer
+        x, iterate = state.query.x, state.method.point.x
+        asks = Gate(state.query.request, lambda r: r.ne(int(Request.NOTHING)), spares_others=False)
+        self._add("gradient", lambda p, x: p.value_and_gradient(x), [x], answer[:2], asks)
+        if answer.hess is not None:
+            self._add("hessian", _with_hessian, [x], answer, asks)
+        if isinstance(self._recipe, SquaresRecipe):
+            pulls = Gate(state.query.request, lambda request: request.eq(int(Request.PULLBACK)))
+            self._add("pullback", SquaresProblem.pullback, [x, iterate], answer.jac, pulls)
+        if self.aux:
+            self._add("aux", lambda p, x: p.aux(x), [iterate], self.aux, OCCUPIED)
+
+    def _add(
+        self, name: str, function: Callable[..., Any], points: list[Any], outputs: Any, gate: Gate
+    ) -> None:
+        def of_arrays(params: Any, typical: Any, box: Any, *points: Array) -> Any:
+            return function(self._recipe.bind(params, typical, box), *points)
+
+        ports = (
+            self.params._replace(fun=self._prepared),
+            self.typical,
+            self._solver.inputs.box,
+            *points,
+        )
+        avals = avals_of(ports)
+        program = jax.make_jaxpr(of_arrays)(*avals)
+        self.module.add(name, program, ports, outputs, self._style, gate)
+
+
+def _with_hessian(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
+    fun, jac = problem.value_and_gradient(x)
+    hess = problem.hessian(x, jac)
+    if problem.recipe.hessian is Route.GIVEN:
+        return fun, jac, hess
+    # Mirror one triangle, and the other is never computed.
+    kept = np.triu(np.ones(hess.shape, bool))
+    if isinstance(problem, SquaresProblem):
+        kept[FACTOR] = True
+    return fun, jac, jnp.where(kept, hess, hess.mT)
+
+
+class CompiledObjective(NamedTuple):
+    """What is kept of a `NativeObjective`: its ports and its code."""
+
+    params: Params
+    typical: Any
+    aux: list[Any]
+    runs: list[Run]
+    memory: Memory
+    code: Loaded
+
+
+@functools.lru_cache(64)
+def objective_for(
+    recipe: Recipe, solver: Solver, structure: Any, avals: Any, own: Any, across_rows: bool
+) -> CompiledObjective | None:
+    """`None` if XLA must evaluate it."""
+    try:
+        o = NativeObjective(recipe, solver, *map(structure.unflatten, (avals, own)), across_rows)
+    except Unsupported:
+        return None
+    return CompiledObjective(o.params, o.typical, o.aux, o.runs, o.memory, o.module.load())

@@ -1,0 +1,108 @@
+"""The stages of a solve as machine code. It knows no objective, so it serves every one."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnewton._cpu.codegen import runtime
+from jaxnewton._cpu.frame import Gate, Loaded, Memory, Module, Port, Style, avals_of
+from jaxnewton._methods.base import Answer
+from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Stage, State
+from jaxnewton._methods.watch import Watch
+from jaxnewton._problem.objective import Params
+
+# Four lanes of float64 were the fastest with AVX2, and eight took over twice as long to compile.
+_VECTOR_BYTES = 32
+# Unrolled matrices take n^3 instructions, and beyond this n they cost more to compile than they save.
+_MAX_UNROLLED = 6
+# Beyond this n, LAPACK's blocked factorisation soon repays XLA's compilation.
+MAX_PARAMETERS = 128
+_NUMBERS = Port("frame", runtime.MEMBERS, (), np.dtype(np.int64))
+OCCUPIED = Gate(_NUMBERS, lambda number: number >= 0, spares_others=False)
+
+
+def solver_for(iteration: Iteration, inputs: Inputs) -> "Solver":
+    """`inputs` has one member's array types."""
+    recipe = iteration.recipe
+    recipe = dataclasses.replace(
+        recipe, objective=recipe.objective.anonymous(), max_small=_MAX_UNROLLED
+    )
+    avals, structure = jax.tree.flatten(solver_inputs(inputs))
+    anonymous = dataclasses.replace(iteration, recipe=recipe, watch=Watch())
+    return _cached(anonymous, structure, tuple(avals), jax.dtypes.canonicalize_dtype(float))
+
+
+def solver_inputs(inputs: Inputs) -> Inputs:
+    return inputs._replace(params=Params(()), typical=None)
+
+
+@functools.lru_cache(64)
+def _cached(iteration: Iteration, structure: Any, avals: Any, default_float: Any) -> "Solver":
+    return Solver(iteration, structure.unflatten(avals))
+
+
+class Solver:
+    """Its inputs, state, answer and outcome are pytrees of ports."""
+
+    inputs: Inputs
+    state: State
+    answer: Answer
+    outcome: Outcome
+
+    def __init__(self, iteration: Iteration, inputs: Inputs) -> None:
+        self.iteration, x = iteration, inputs.x0
+        self.memory = memory = Memory(_VECTOR_BYTES // x.dtype.itemsize, runtime.FRAME_HEADER)
+        self._start, state = _trace(iteration.start, inputs)
+        self._finish, outcome = _trace(iteration.finish, inputs, state)
+        self.inputs, self.input_runs = memory.place(inputs)
+        # The runtime reads the stage and the request. The inquiry begins only after the iterations.
+        early = state._replace(stage=None, query=state.query._replace(request=None), inquiry=None)
+        early, self.state_runs = memory.place(early)
+        inquiry, self.inquiry_runs = memory.place(state.inquiry)
+        stage, request = (
+            Port("frame", at, (), np.dtype(np.int32)) for at in (runtime.STAGES, runtime.REQUESTS)
+        )
+        query = early.query._replace(request=request)
+        self.state = early._replace(stage=stage, query=query, inquiry=inquiry)
+        self.answer = memory.place(_trace(iteration.blank_answer, x)[1])[0]
+        self.outcome = memory.place(outcome)[0]
+        self.wanted = memory.place(jax.core.ShapedArray((), bool))[0]
+
+    @property
+    def _style(self) -> Style:
+        n = self.inputs.x0.shape[0]
+        return Style(False, max(n + 2, 8), 200) if n <= _MAX_UNROLLED else Style(False, 4, 16)
+
+    def module(self) -> Module:
+        module, state, ports = (
+            Module(self.memory),
+            self.state,
+            (self.inputs, self.state, self.answer),
+        )
+        at = lambda stage: Gate(state.stage, lambda own: own.eq(int(stage)))
+        module.add("start", self._start, self.inputs, state, self._style, at(runtime.FRESH))
+        for stage in (Stage.ITERATE, Stage.SURVEY, Stage.PROBE):
+            program = _trace(functools.partial(self.iteration.apply, stage), *avals_of(ports))[0]
+            module.add(stage.name.lower(), program, ports, state, self._style, at(stage))
+        module.add("finish", self._finish, ports[:2], self.outcome, self._style, OCCUPIED)
+        return module
+
+    @functools.cached_property
+    def stages(self) -> Loaded:
+        return self.module().load()
+
+    @functools.cached_property
+    def wants_hessian(self) -> Loaded:
+        """For an objective that XLA evaluates. One in machine code gives its Hessian unasked."""
+        module, ports = Module(self.memory), (self.inputs, self.state, self.answer)
+        program = _trace(self.iteration.wants_hessian, *avals_of(ports))[0]
+        module.add("wants_hessian", program, ports, self.wanted, self._style, None)
+        return module.load()
+
+
+def _trace(function: Any, *avals: Any) -> tuple[Any, Any]:
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*avals)
+    return program, avals_of(shapes)

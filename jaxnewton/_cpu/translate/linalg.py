@@ -1,0 +1,153 @@
+"""The rules for small linear algebra, and for primitives that are easiest to state in JAX."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxnewton._cpu.graph import Node, Unsupported
+from jaxnewton._cpu.translate.arrays import Array, Arrays, Index
+from jaxnewton._cpu.translate.control import translate
+from jaxnewton._cpu.translate.indexing import reverse
+from jaxnewton._cpu.translate.rules import MAX_MATRIX, RULES, rule
+
+
+def _kernel(arrays: Arrays, name: str, changed: Array, *read: Array) -> Array:
+    """A copy of a stack of matrices, after a routine of `codegen/kernels.py` has worked on it."""
+    *stack, rows, columns = changed.shape
+    if min(rows, columns if name == "qr" else rows) > 2 * MAX_MATRIX or not changed.size:
+        raise Unsupported("a large factorisation")
+    if not arrays.graph.across_rows:  # Then both buffers have a value for each lane.
+        widen = lambda x: x.graph.node("widen", x.dtype, (x,), varying=True)
+        changed, *read = (
+            Array(a.shape, a.dtype, lambda i, a=a: widen(a.at(i))) for a in (changed, *read)
+        )  # type: ignore[misc]
+    buffers = tuple(map(arrays.whole, (changed, *read)))
+    attr = name, math.prod(stack), rows, columns
+    return arrays.of_buffer(
+        arrays.graph.node("kernel", changed.dtype, buffers, attr), changed.shape
+    )
+
+
+def _with_triangle(arrays: Arrays, x: Array, op: str, otherwise: float) -> Array:
+    """x where `row op column` holds."""
+    holds = lambda index: arrays.graph.apply(op, *map(arrays.position, index[-2:]))
+    return Array(x.shape, x.dtype, lambda index: holds(index).where(x.at(index), otherwise))
+
+
+@rule("cholesky")
+def _cholesky(arrays: Arrays, equation: Any, a: Array) -> Array:
+    factor, last = _kernel(arrays, "cholesky", a), a.shape[-1] - 1
+
+    def element(index: Index) -> Node:
+        # A failure reaches the last entry, and JAX then makes them all NaN.
+        corner = factor.at((*index[:-2], last, last))
+        return corner.eq(corner).where(factor.at(index), np.nan)
+
+    return _with_triangle(arrays, Array(a.shape, a.dtype, element), "ge", 0)
+
+
+@rule("triangular_solve")
+def _triangular_solve(arrays: Arrays, equation: Any, a: Array, b: Array) -> Array:
+    """Every case is a view of one: a lower triangle on the left."""
+    params, rank = equation.params, len(a.shape)
+    swap = lambda x: x.transpose([*range(rank - 2), rank - 1, rank - 2])
+    on_left, is_lower = params["left_side"], params["lower"]
+    if params["transpose_a"] == on_left:
+        a, is_lower = swap(a), not is_lower
+    a = _with_triangle(arrays, a, "ne", 1) if params["unit_diagonal"] else a
+    flip = lambda x, *axes: x if is_lower else reverse(x, axes)
+    b = flip(b if on_left else swap(b), rank - 2)
+    solved = flip(_kernel(arrays, "substitute", b, flip(a, rank - 2, rank - 1)), rank - 2)
+    return solved if on_left else swap(solved)
+
+
+@rule("qr")
+def _qr(arrays: Arrays, equation: Any, a: Array) -> list[Array]:
+    def no_q(index: Index) -> Node:
+        raise Unsupported("the Q of a QR factorisation")
+
+    if equation.params["pivoting"]:
+        raise Unsupported("a pivoted QR factorisation")
+    q, r = (variable.aval.shape for variable in equation.outvars)
+    top = _kernel(arrays, "qr", a).view(r, lambda index: index)
+    return [Array(q, a.dtype, no_q), _with_triangle(arrays, top, "le", 0)]
+
+
+@rule("custom_linear_solve")
+def _linear_solve(arrays: Arrays, equation: Any, *operands: Array) -> list[Array]:
+    counts = equation.params["const_lengths"]
+    first = counts.matvec + counts.vecmat
+    inputs = [*operands[first : first + counts.solve], *operands[sum(counts) :]]
+    return translate(arrays, equation.params["jaxprs"].solve, inputs)
+
+
+def _in_jax(function: Callable[..., Any], arrays: Arrays, equation: Any, *operands: Array) -> Any:
+    """Translate `function(*operands, **params)` in the primitive's place."""
+    avals = (variable.aval for variable in equation.invars)
+    program = jax.make_jaxpr(functools.partial(function, **equation.params))(*avals)
+    return translate(arrays, program, operands)
+
+
+def _running(op: Callable[..., Any], x: jax.Array, axis: int, reverse: bool) -> jax.Array:
+    def step(carry: Any, row: jax.Array) -> Any:
+        total = jnp.where(carry[0], op(carry[1], row), row)
+        return (jnp.bool_(True), total), total
+
+    rows = jnp.moveaxis(x, axis, 0)
+    start = jnp.bool_(False), jnp.zeros(rows.shape[1:], x.dtype)
+    return jnp.moveaxis(lax.scan(step, start, rows, reverse=reverse)[1], 0, axis)
+
+
+def _first_at(extreme: Callable[..., Any], x: jax.Array, axes: Any, index_dtype: Any) -> jax.Array:
+    """The first place of the extreme, or of a NaN."""
+    found = (x == extreme(x, axes, keepdims=True)) | (x != x)
+    places = lax.broadcasted_iota(index_dtype, x.shape, axes[0])
+    return jnp.min(jnp.where(found, places, x.shape[axes[0]]), axes)
+
+
+def _lu(a: jax.Array) -> Any:
+    """Gaussian elimination with the rows exchanged as in LAPACK."""
+    if a.ndim > 2:
+        return jax.vmap(_lu)(a)
+    if len(a) > MAX_MATRIX // 4:
+        raise Unsupported("a large LU factorisation")
+    rows, columns = (jnp.arange(n, dtype=jnp.int32) for n in a.shape)
+
+    def eliminate(carry: Any, j: jax.Array) -> Any:
+        column = lambda a: lax.dynamic_index_in_dim(a, j, 1, False, allow_negative_indices=False)
+        pivot = lax.argmax(jnp.where(rows >= j, jnp.abs(column(carry[0])), -1), 0, jnp.int32)
+        row = lambda x, i: jnp.sum(jnp.where((rows == i)[:, None], x, 0), 0, dtype=x.dtype)
+        a, order = (
+            jnp.where(
+                (rows == j)[:, None],
+                row(x, pivot),
+                jnp.where((rows == pivot)[:, None], row(x, j), x),
+            )
+            for x in carry
+        )
+        head = column(row(a, j)[None])
+        ratios = (column(a) / jnp.where(head == 0, 1, head))[:, None]
+        cleared = jnp.where(columns > j, a - ratios * row(a, j), jnp.where(columns == j, ratios, a))
+        return (jnp.where((rows > j)[:, None], cleared, a), order), pivot
+
+    (a, order), pivots = lax.scan(eliminate, (a, rows[:, None]), rows[: min(a.shape)])
+    return a, pivots, order[:, 0]
+
+
+_IN_JAX: dict[str, Callable[..., Any]] = {
+    "argmax": functools.partial(_first_at, jnp.max),
+    "argmin": functools.partial(_first_at, jnp.min),
+    "cumlogsumexp": functools.partial(_running, jnp.logaddexp),
+    "cummax": functools.partial(_running, jnp.maximum),
+    "cummin": functools.partial(_running, jnp.minimum),
+    "cumprod": functools.partial(_running, jnp.multiply),
+    "cumsum": functools.partial(_running, jnp.add),
+    "lu": _lu,
+}
+RULES.update({name: functools.partial(_in_jax, function) for name, function in _IN_JAX.items()})

@@ -1,0 +1,250 @@
+"""What each of JAX's primitives computes: one table entry a primitive.
+
+An entry of `ELEMENTWISE` maps nodes to a node. One of `RULES` takes the `Arrays`, the equation and
+its operands, and returns an array or a list of them.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxnewton._cpu.graph import COMPARISONS, Node, Unsupported
+from jaxnewton._cpu.translate import elementary
+from jaxnewton._cpu.translate.arrays import Array, Arrays, Index
+from jaxnewton._problem.problem import UNIT_VECTORS
+
+Rule = Callable[..., Any]
+RULES: dict[str, Rule] = {}
+# Beyond this many rows on every side, a matrix product is far quicker in XLA's blocked kernels.
+MAX_MATRIX = 64
+
+
+def rule(*names: str) -> Callable[[Rule], Rule]:
+    def register(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(names, function))
+        return function
+
+    return register
+
+
+def _native(op: str) -> Callable[..., Node]:
+    return lambda *args: args[0].graph.apply(op, *args)
+
+
+def _integer_power(x: Node, y: int) -> Node:
+    if y < 0:
+        return _integer_power(1 / x, -y)
+    if y < 2:
+        return x if y else x.graph.const(1, x.dtype)
+    half = _integer_power(x, y // 2)
+    return half * half * x if y % 2 else half * half
+
+
+def _power(x: Node, y: Node) -> Node:
+    if y.op == "const" and y.attr in (0, 1, 2, 3, -1, -2):
+        return _integer_power(x, int(y.attr))
+    return elementary.power(x, y.to(x.dtype))
+
+
+def _divide(op: str, a: Node, b: Node) -> Node:
+    """In XLA, a / 0 has all bits set and a % 0 is a. The hardware would trap, as on MIN / -1."""
+    if a.dtype.kind == "f":
+        return a / b if op == "div" else elementary.library("fmod", a, b)
+    ones = ~a.graph.const(0, a.dtype)
+    overflows = a.eq(np.iinfo(a.dtype).min) & b.eq(ones) & (a.dtype.kind == "i")
+    result = a.graph.apply(f"integer_{op}", a, (b.eq(0) | overflows).where(1, b))
+    return b.eq(0).where(ones if op == "div" else a, result)
+
+
+def _shift(op: str, a: Node, b: Node) -> Node:
+    bits = 8 * a.dtype.itemsize
+    fits = (b >= 0) & (b < bits)
+    shifted = a.graph.apply(op, a, fits.where(b, bits - 1))
+    return shifted if op == "ashr" else fits.where(shifted, 0)
+
+
+def _sign(x: Node) -> Node:
+    return (x > 0).where(1, x if x.dtype.kind == "u" else (x < 0).where(-1, x))
+
+
+ELEMENTWISE: dict[str, Callable[..., Node]] = {
+    **{op: _native(op) for op in (*COMPARISONS, *"add sub mul neg abs max min sqrt".split())},
+    **{op: _native(op) for op in "and or xor not floor ceil".split()},
+    **{
+        name: getattr(elementary, name)
+        for name in "exp expm1 log log1p tanh sin cos tan erf erfc lgamma digamma".split()
+    },
+    **{
+        name: functools.partial(elementary.library, name)
+        for name in "asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 nextafter".split()
+    },
+    "add_any": _native("add"),
+    "clamp": lambda low, x, high: x.graph.apply("min", x.graph.apply("max", x, low), high),
+    "div": functools.partial(_divide, "div"),
+    "is_finite": lambda x: abs(x) < np.inf,
+    "logistic": lambda x: 1 / (elementary.exp(-x) + 1),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": lambda x, *coefficients: elementary.polynomial(x, coefficients),
+    "pow": _power,
+    "rem": functools.partial(_divide, "rem"),
+    "rsqrt": lambda x: 1 / x.graph.apply("sqrt", x),
+    "shift_left": functools.partial(_shift, "shl"),
+    "shift_right_arithmetic": functools.partial(_shift, "ashr"),
+    "shift_right_logical": functools.partial(_shift, "lshr"),
+    "sign": _sign,
+    "square": lambda x: x * x,
+}
+
+
+def broadcast(arrays: Arrays, array: Array, shape: Any, axes: Any) -> Array:
+    """`axes` says where each of the array's own axes goes."""
+    if array.shape == shape:
+        return array
+    kept = [None if extent == 1 else k for k, extent in zip(axes, array.shape, strict=True)]
+    source = arrays.spread(array, shape)
+    spread = source.view(shape, lambda index: [0 if k is None else index[k] for k in kept])
+    spread.distinct = array.distinct
+    return spread
+
+
+def _aligned(arrays: Arrays, equation: Any, operands: Any) -> list[Array]:
+    shape = equation.outvars[0].aval.shape
+    return [broadcast(arrays, a, shape, range(len(a.shape))) for a in operands]
+
+
+def elementwise(
+    function: Callable[..., Node], arrays: Arrays, equation: Any, *operands: Any
+) -> Array:
+    aval, aligned = equation.outvars[0].aval, _aligned(arrays, equation, operands)
+    return Array(aval.shape, aval.dtype, lambda index: function(*[a.at(index) for a in aligned]))
+
+
+RULES.update({name: functools.partial(elementwise, f) for name, f in ELEMENTWISE.items()})
+
+
+@rule("mul")
+def _product(arrays: Arrays, equation: Any, *operands: Array) -> Array:
+    (a, b), aval = _aligned(arrays, equation, operands), equation.outvars[0].aval
+    return Array(aval.shape, aval.dtype, lambda i: a.at(i).to(aval.dtype) * b.at(i).to(aval.dtype))
+
+
+@rule("div")
+def _quotient(arrays: Arrays, equation: Any, a: Array, b: Array) -> Array:
+    """As XLA does, multiply by the reciprocal of a divisor that is broadcast."""
+    is_shared = a.dtype.kind == "f" and b.distinct < max(a.size, b.size)
+    return elementwise(
+        (lambda x, y: x * (1 / y)) if is_shared else ELEMENTWISE["div"], arrays, equation, a, b
+    )
+
+
+@rule("integer_pow")
+def _integer_pow(arrays: Arrays, equation: Any, x: Array) -> Array:
+    return elementwise(lambda x: _integer_power(x, equation.params["y"]), arrays, equation, x)
+
+
+@rule("round")
+def _round(arrays: Arrays, equation: Any, x: Array) -> Array:
+    op = "roundeven" if equation.params["rounding_method"] else "round"
+    return elementwise(_native(op), arrays, equation, x)
+
+
+@rule("polygamma")
+def _polygamma(arrays: Arrays, equation: Any, *operands: Array) -> Array:
+    def of_order_one(order: Node, x: Node) -> Node:
+        if not order.equals(1):
+            raise Unsupported("polygamma of another order than 1")
+        return elementary.trigamma(x)
+
+    return elementwise(of_order_one, arrays, equation, *operands)
+
+
+@rule("convert_element_type")
+def _convert(arrays: Arrays, equation: Any, x: Array) -> Array:
+    dtype = equation.outvars[0].aval.dtype
+    return x if x.dtype == dtype else elementwise(lambda x: x.to(dtype), arrays, equation, x)
+
+
+@rule("bitcast_convert_type")
+def _bitcast(arrays: Arrays, equation: Any, x: Array) -> Array:
+    dtype = equation.outvars[0].aval.dtype
+    if dtype.itemsize != x.dtype.itemsize:
+        raise Unsupported("a bitcast to another width")
+    return elementwise(lambda x: x.view(dtype), arrays, equation, x)
+
+
+@rule("select_n")
+def _select(arrays: Arrays, equation: Any, *operands: Array) -> Array:
+    which, *cases = _aligned(arrays, equation, operands)
+
+    def element(index: Index) -> Node:
+        number = which.at(index)
+        if number.op == "const":  # The other cases are never built.
+            return cases[min(max(int(number.attr), 0), len(cases) - 1)].at(index)
+        chosen = cases[0].at(index)
+        for k, case in enumerate(cases[1:], 1):
+            chosen = (number if which.dtype == bool else number >= k).where(case.at(index), chosen)
+        return chosen
+
+    return Array(which.shape, cases[0].dtype, element)
+
+
+@rule("copy", "stop_gradient", "optimization_barrier")
+def _identity(arrays: Arrays, equation: Any, *operands: Array) -> list[Array]:
+    return list(operands)
+
+
+@rule("name")
+def _named(arrays: Arrays, equation: Any, x: Array) -> Array:
+    if equation.params["name"] != UNIT_VECTORS:
+        return x
+    return elementwise(lambda x: x.graph.zero(x.dtype) if x.equals(0) else x, arrays, equation, x)
+
+
+def _extreme(dtype: np.dtype, sign: int) -> Any:
+    if dtype.kind in "fb":
+        return sign * np.inf if dtype.kind == "f" else sign > 0
+    return np.iinfo(dtype).max if sign > 0 else np.iinfo(dtype).min
+
+
+_REDUCTIONS: dict[str, tuple[str, Callable[[np.dtype], Any]]] = {
+    "reduce_sum": ("add", lambda dtype: 0),
+    "reduce_prod": ("mul", lambda dtype: 1),
+    "reduce_max": ("max", lambda dtype: _extreme(dtype, -1)),
+    "reduce_min": ("min", lambda dtype: _extreme(dtype, 1)),
+    "reduce_and": ("and", lambda dtype: ~dtype.type(0)),
+    "reduce_or": ("or", lambda dtype: 0),
+}
+
+
+@rule(*_REDUCTIONS)
+def _reduce(arrays: Arrays, equation: Any, x: Array) -> Array:
+    (op, identity), axes = _REDUCTIONS[equation.primitive.name], equation.params["axes"]
+    order = [k for k in range(len(x.shape)) if k not in axes] + sorted(axes)
+    return arrays.reduce(op, identity(x.dtype), x.transpose(order), len(axes))
+
+
+@rule("dot_general")
+def _dot(arrays: Arrays, equation: Any, a: Array, b: Array) -> Array:
+    (summed, batched), aval = equation.params["dimension_numbers"], equation.outvars[0].aval
+    shape = (*aval.shape, *(a.shape[k] for k in summed[0]))
+    factors, sides, first = [], [math.prod(shape[aval.ndim :])], len(batched[0])
+    for x, own_summed, own_batched in zip((a, b), summed, batched, strict=True):
+        free = [k for k in range(len(x.shape)) if k not in (*own_summed, *own_batched)]
+        places = dict(zip(own_batched, range(len(own_batched)), strict=True))
+        places.update(zip(free, range(first, len(shape)), strict=False))
+        places.update(zip(own_summed, range(aval.ndim, len(shape)), strict=True))
+        axes = [places[k] for k in range(len(x.shape))]
+        source = arrays.spread(x, shape)
+        factors.append(source.view(shape, lambda index, axes=axes: [index[k] for k in axes]))  # type: ignore[misc]
+        sides.append(max([1, *(x.shape[k] for k in free)]))
+        first += len(free)
+    if min(sides) > MAX_MATRIX or aval.dtype == bool:
+        raise Unsupported("a large matrix product")
+    left, right = factors
+    terms = Array(
+        shape, aval.dtype, lambda i: left.at(i).to(aval.dtype) * right.at(i).to(aval.dtype)
+    )
+    return arrays.reduce("add", 0, terms, len(summed[0]))
