@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import OptimizeWarning
 
 import jaxnewton as jn
-from jaxnewton._front.curves import chunks
+from jaxnewton._front.curves import chunks, fitter, padding
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
@@ -97,11 +97,48 @@ def test_a_change_cannot_hide_behind_a_parameter_of_one():
     assert_as_scipy(jn.curve_fit(f, T, Y), f, T, Y)
 
 
+def test_a_repeated_call_keeps_its_own_answer():
+    y, options = Y.copy(), {"sigma": ERRORS, "absolute_sigma": True}
+    results = []
+    for y[:] in CUBE[0]:
+        results.append(jn.curve_fit(decay, T, y, START, **options))
+    y[3] = np.nan
+    with pytest.raises(ValueError, match="contains nan"):
+        jn.curve_fit(decay, T, y, START, **options)
+    for found, own in zip(results, CUBE[0], strict=True):
+        assert_as_scipy(found, decay, T, own, **options)
+        assert_allclose(jn.covariance(found.fit), found[1])
+        assert_allclose(found.fit.residuals, (decay(T, *found[0]) - own) / ERRORS, atol=1e-12)
+
+
+@slow
+@pytest.mark.parametrize("mixes", [False, True])
+def test_a_loop_of_many_lengths(mixes, monkeypatch):
+    f = [lambda t, a, k: decay(t, a, k), lambda t, a, k: decay(t - t.mean(), a, k)][mixes]
+    monkeypatch.setattr(padding, "_OWN_LENGTHS", 0)
+    before = len(fitter._fitters)
+    for m in (7, 9, 12)[mixes:]:
+        found = jn.curve_fit(f, T[:m], Y[:m], START, ERRORS[:m])
+        assert_as_scipy(found, f, T[:m], Y[:m], sigma=ERRORS[:m])
+        assert found.fit.residuals.shape == (m,) and jn.summary(found.fit).dof == m - 2
+    assert len(fitter._fitters) - before == (3 if mixes else 1)
+
+
 def test_threads_agree_with_scipy():
     with ThreadPoolExecutor(3) as pool:
         results = list(pool.map(lambda y: jn.curve_fit(decay, T, y, START), CUBE[0]))
     for found, y in zip(results, CUBE[0], strict=True):
         assert_as_scipy(found, decay, T, y)
+
+
+@slow
+def test_a_minimum_on_a_kink_is_returned_with_a_warning():
+    hinge = lambda x, corner, slope: np.where(x < corner, 0, slope * (x - corner))
+    x, y = np.arange(7.0), np.array([0, 0, 0, -0.3, 1.1, 1.9, 3])
+    with pytest.warns(OptimizeWarning, match="kink"):
+        popt, pcov = jn.curve_fit(hinge, x, y, (2.5, 1))
+    assert_allclose(popt, [3, 13.9 / 14], rtol=1e-2)
+    assert (np.linalg.eigvalsh(pcov) > 0).all()
 
 
 def test_one_failure_raises():

@@ -6,7 +6,7 @@ import hashlib
 import math
 import re
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -151,6 +151,27 @@ class Call:
         finally:
             job[Job.stop] = 1
         return results
+
+    def in_place(self, arrays: Sequence[Any]) -> tuple[Callable[[], None], list[np.ndarray]] | None:
+        """A call that reads these very arrays each time, and the results that it overwrites.
+
+        That saves finding their addresses. `None` if the work is too long to go without Ctrl-C.
+        """
+        pairs = zip(arrays, self._types, strict=True)
+        if self._work >= _LONG_WORK or any(np.asarray(a, t, "C") is not a for a, t in pairs):
+            return None
+        results = [np.empty(self._batch + shape, dtype) for shape, dtype in self._results]
+        memory = np.empty(self._memory_bytes, np.uint8)
+        buffers = np.array([_address(array) for array in (*arrays, *results)], np.int64)
+        fresh = np.array([*map(_address, (self._plan, buffers, memory)), 0, 0, 0], np.int64)
+        job = fresh.copy()
+        address = _address(job)
+
+        def run(kept_alive: Any = (arrays, results, memory, buffers)) -> None:
+            job[:] = fresh
+            self._run(address)
+
+        return run, results
 
     def in_xla(self, arguments: Sequence[Any]) -> list[jax.Array]:
         arrays = self._without_gaps(arguments)

@@ -1,7 +1,7 @@
 """A whole solve, or a batch of them, as one call of machine code."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -29,6 +29,10 @@ class WholeSolve:
     def in_numpy(self, leaves: Sequence[Any]) -> Solution:
         solution: Solution = self._structure.unflatten(self._call.in_numpy(leaves))
         return solution
+
+    def in_place(self, leaves: Sequence[Any]) -> tuple[Callable[[], None], Solution] | None:
+        found = self._call.in_place(leaves)
+        return found and (found[0], self._structure.unflatten(found[1]))
 
     def in_xla(self, leaves: Sequence[Any]) -> Solution:
         solution: Solution = self._structure.unflatten(self._call.in_xla(leaves))

@@ -23,6 +23,13 @@ def plainly() -> Iterator[None]:
         _plainly.reset(token)
 
 
+def wants_plain() -> bool:
+    config: Any = jax.config
+    asked = os.environ.get("JAXNEWTON_PLAIN", "0").lower() not in ("", "0", "false")
+    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    return bool(asked or debugging or _plainly.get())
+
+
 class Mode(NamedTuple):
     # Run the methods as they are written, in XLA.
     plain: bool
@@ -34,9 +41,4 @@ class Mode(NamedTuple):
     @classmethod
     def current(cls) -> "Mode":
         config: Any = jax.config
-        asked = os.environ.get("JAXNEWTON_PLAIN", "0").lower() not in ("", "0", "false")
-        asked |= _plainly.get()
-        debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-        return cls(
-            asked or debugging, config.jax_disable_jit, config.jax_debug_nans, thread_limit()
-        )
+        return cls(wants_plain(), config.jax_disable_jit, config.jax_debug_nans, thread_limit())

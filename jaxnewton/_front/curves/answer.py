@@ -1,6 +1,8 @@
 """From a solve to what `curve_fit` returns, raises and warns of."""
 
+import contextlib
 import dataclasses
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -19,18 +21,35 @@ from jaxnewton._status import Status
 
 # The levels from `warn` up to the caller of `curve_fit`.
 _CALLER = 4
+# A fit that can go no lower has an answer if its slope points to one within so many errors.
+_ERRORS_FROM_MINIMUM = 3
+_ON_A_KINK = (
+    "The fit stopped where no step is lower, but the gradient does not vanish, as on a kink of the "
+    "model. So the minimum is not certified, and pcov describes only one side of it."
+)
 
 
 @jax.tree_util.register_pytree_node_class
 class CurveFit(tuple[Any, ...]):
     """SciPy's `(popt, pcov)`, or its five values with `full_output`. `fit` is the `Result`."""
 
-    fit: Result
+    # The result; or a function that makes it, which a loop that never looks is spared.
+    _fit: Any
 
     def __new__(cls, values: Any, fit: Any = None) -> "CurveFit":
         self = super().__new__(cls, values)
-        self.fit = fit
+        self._fit = fit
         return self
+
+    @property
+    def fit(self) -> Result:
+        if isinstance(self._fit, functools.partial):
+            self._fit = self._fit()
+        fit: Result = self._fit
+        return fit
+
+    def __reduce__(self) -> Any:
+        return CurveFit, (tuple(self), self.fit)
 
     def tree_flatten(self) -> tuple[Any, None]:
         return (tuple(self), self.fit), None
@@ -116,21 +135,33 @@ def report(answer: Answer, full_output: bool) -> CurveFit:
     elif fit.status.ndim:
         _warn_of_batch(fit, np.isinf(np.asarray(pcov)[..., 0, 0]))
     elif not fit.success:
-        slopes = fit.jac if fit.active_mask is None else np.where(fit.active_mask, 0, fit.jac)
-        if not ended_flat(np, fit.status, fit.fun, fit.x, slopes):
-            raise RuntimeError(f"Optimal parameters not found: {_in_scipys_words(fit.message)}")
-        _warn(f"Covariance of the parameters could not be estimated. {fit.message}")
-        popt, pcov = (
-            fit.x.copy(),
-            (np if isinstance(pcov, np.ndarray) else jnp).full_like(pcov, np.inf),
-        )
+        xp: Any = np if isinstance(pcov, np.ndarray) else jnp
+        popt, pcov = fit.x.copy(), xp.asarray(_pcov_without_success(fit), pcov.dtype)
     elif not pcov[0, 0] < np.inf:
         _warn("Covariance of the parameters could not be estimated: the points are too few for it.")
     return CurveFit((popt, pcov, *(_details(fit) if full_output else ())), fit)
 
 
-def _in_scipys_words(message: str) -> str:
-    return message.replace("maxiter", "maxfev").replace("x0", "p0")
+def _pcov_without_success(fit: Any) -> np.ndarray:
+    """Warn of one fit that has an answer, though no certified one. Raise for any other."""
+    slopes = np.asarray(
+        fit.jac if fit.active_mask is None else np.where(fit.active_mask, 0, fit.jac)
+    )
+    if ended_flat(np, fit.status, fit.fun, fit.x, slopes):
+        _warn(f"Covariance of the parameters could not be estimated. {fit.message}", _CALLER + 1)
+        return np.full(fit.hess.shape, np.inf)
+    # The minimum of a piecewise model is often on a kink, where the gradient does not vanish.
+    if fit.status == Status.LINE_SEARCH_FAILED and fit.nit > 0:
+        loose = np.ones(len(slopes), bool) if fit._bounds is None else np.not_equal(*fit._bounds)
+        block, inverse = np.ix_(loose, loose), np.zeros(fit.hess.shape)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            root = np.linalg.inv(np.linalg.cholesky(np.asarray(fit.hess, float)[block]))
+            inverse[block] = root.T @ root
+            if slopes @ inverse @ slopes <= _ERRORS_FROM_MINIMUM**2 * fit.dispersion:
+                _warn(_ON_A_KINK, _CALLER + 1)
+                return float(fit.dispersion) * inverse
+    message = fit.message.replace("maxiter", "maxfev").replace(" at x0", " at p0")
+    raise RuntimeError(f"Optimal parameters not found: {message}")
 
 
 def _warn_of_batch(fit: Result, unknown: np.ndarray) -> None:

@@ -24,6 +24,10 @@ _ADVICE = {
 }
 
 
+class NeedsJax(Exception):
+    """The fit cannot be done in NumPy arrays: JAX is transforming the call, or has the data."""
+
+
 class Data(NamedTuple):
     """Each field has the axes of one fit, after any that broadcast against the batch."""
 
@@ -96,6 +100,12 @@ def read_call(
                 f"of ydata, {batch}. Its last axis is the parameters."
             )
     return Call(data, leading, batch, is_covariance)
+
+
+def is_unbounded(bounds: Any) -> bool:
+    """Whether these are SciPy's default."""
+    is_pair = type(bounds) is tuple and len(bounds) == 2
+    return is_pair and type(bounds[0]) is type(bounds[1]) is float and bounds == (-np.inf, np.inf)
 
 
 def as_float(array: Any, dtype: np.dtype) -> Any:
@@ -193,7 +203,7 @@ def _read_bounds(bounds: Any, n: int, dtype: np.dtype) -> tuple[Any, Any]:
     else:
         raise ValueError(f"bounds must be a pair (lower, upper) or a Bounds, not {bounds!r}.")
     lower, upper = sides
-    if type(lower) is type(upper) is float and (lower, upper) == (-np.inf, np.inf):
+    if is_unbounded((lower, upper)):
         return None, None
 
     def side(value: Any) -> Any:

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxnewton._front.curves.answer import Answer, conclude
 from jaxnewton._front.curves.arguments import Call, Data
-from jaxnewton._front.curves.fitter import Fitter, Settings, checked, member_of
-from jaxnewton._front.curves.points import Policy, as_points, batched_points
+from jaxnewton._front.curves.fitter import Fitter, Settings, checked
+from jaxnewton._front.curves.points import Policy, as_points, batched_points, member_of
 
 # A chunk has about this many numbers of data, and at most this many members.
 _CHUNK_NUMBERS, _CHUNK_MEMBERS = 2**19, 2**13

@@ -8,13 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnewton._front.curves import arguments
+from jaxnewton._front.curves import arguments, repeat
 from jaxnewton._front.curves.answer import Answer, CurveFit, conclude, report
-from jaxnewton._front.curves.arguments import Call, Data
+from jaxnewton._front.curves.arguments import Call, Data, NeedsJax
 from jaxnewton._front.curves.chunks import fit_in_chunks
-from jaxnewton._front.curves.fitter import Fitter, NeedsJax, Settings, fit_one, member_of
+from jaxnewton._front.curves.fitter import Fitter, Settings, fit_one
 from jaxnewton._front.curves.model import is_array
-from jaxnewton._front.curves.points import Policy, as_points, batched_points, without_shared_gaps
+from jaxnewton._front.curves.padding import fit_padded
+from jaxnewton._front.curves.points import (
+    Policy,
+    as_points,
+    batched_points,
+    member_of,
+    without_shared_gaps,
+)
 from jaxnewton._front.losses import check_loss
 
 _DOUBLE = np.dtype(np.float64)
@@ -76,6 +83,21 @@ def curve_fit(
     >>> print(f"{popt[1]:.3f} +- {pcov[1, 1] ** 0.5:.3f}")
     0.515 +- 0.024
     """
+    key = None
+    if arguments.is_unbounded(bounds) and not (full_output or others):
+        options = (
+            bool(absolute_sigma),
+            check_finite,
+            method,
+            nan_policy,
+            loss,
+            f_scale,
+            maxfev,
+            max_nfev,
+        )
+        key, found = repeat.try_again(f, jac, xdata, ydata, p0, sigma, options)
+        if found is not None:
+            return found
     if not callable(f):
         raise TypeError(f"f must be a function, not {f!r}.")
     arguments.check_options(method, jac, nan_policy, others)
@@ -102,7 +124,7 @@ def curve_fit(
                     call, settings, policy, absolute_sigma, full_output, progress
                 )
             else:
-                fitter, answer = _fit_one(call, settings, policy, absolute_sigma)
+                fitter, answer = _fit_one(call, settings, policy, absolute_sigma, key)
     except NeedsJax:
         fitter = None
     if fitter is None:
@@ -133,12 +155,16 @@ def _check_method(method: str | None, call: Call) -> None:
 
 
 def _fit_one(
-    call: Call, settings: Settings, policy: Policy, absolute_sigma: bool
+    call: Call, settings: Settings, policy: Policy, absolute_sigma: bool, key: Any
 ) -> tuple[Any, Answer]:
     points = as_points(call, policy, _DOUBLE)
     if points.kept is not None and points.kept.all() and points.y.size >= points.start.size:
         points = points._replace(kept=None)
-    fitter, fit = fit_one(settings, points)
+    if (padded := fit_padded(settings, points)) is not None:
+        fitter, fit = padded
+    else:
+        fitter, fit = fit_one(settings, points)
+        repeat.remember(key, fitter, settings, points, absolute_sigma)
     return fitter, conclude(fit, points, settings, fitter.names, absolute_sigma)
 
 

@@ -9,6 +9,7 @@ import collections
 import dataclasses
 import functools
 import itertools
+import math
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -16,18 +17,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxnewton._front.curves.arguments import is_traced, shape_mismatch
+from jaxnewton._front.curves.arguments import NeedsJax, is_traced, shape_mismatch
 from jaxnewton._front.curves.model import Model, Plain, is_array, parameter_names, trace_model
-from jaxnewton._front.curves.points import Points
-from jaxnewton._front.curves.solver import Plan, Shared, solve
+from jaxnewton._front.curves.points import Points, member_of
+from jaxnewton._front.curves.solver import Plan, Shared, Solver, solve_in_xla, solver_in_numpy
 from jaxnewton._front.result import Result
 from jaxnewton._status import Status
+from jaxnewton._tracing.mode import Mode
 
 _CACHED_MODELS = 64
-# Relative to the largest value. A program that f has just given may differ by JAX's special
-# functions or by cancellation. One that is reused is traced again unless it agrees to rounding.
+# A program that f has just given may differ from it by JAX's special functions or by cancellation.
+# One that is reused is traced again unless it agrees to rounding.
 _TRANSLATED, _ROUNDING = 1e-6, 1e-14
-_SINGLE = Points(*[False] * len(Points._fields))
+# Under this sum of squares, those of the differences could underflow.
+_TINY = 1e-200
+SINGLE = Points(*[False] * len(Points._fields))
 
 
 class Settings(NamedTuple):
@@ -41,10 +45,6 @@ class Settings(NamedTuple):
     maxiter: Any
 
 
-class NeedsJax(Exception):
-    """The fit cannot be done in NumPy arrays: JAX is transforming the call, or has the data."""
-
-
 @dataclasses.dataclass
 class Fitter:
     """Solves for one model. `obstacle` says why it is called back and not compiled, if it is."""
@@ -56,6 +56,7 @@ class Fitter:
     obstacle: str | None
     called_back: list[Plain]
     tolerance: float = _ROUNDING
+    solver: Solver | None = dataclasses.field(default=None, init=False)
 
     @classmethod
     def of(
@@ -94,6 +95,8 @@ class Fitter:
         constants = model.constants, jac.constants if jac else ()
         if not in_jax and is_traced(constants):
             raise NeedsJax
+        if not in_jax:  # Copies, as the user may write to the arrays that f reads.
+            constants = jax.tree.map(np.array, constants)
         by_differences = jac is None and (why is not None or settings.jac == "fd")
         probes = not in_jax and not (called_back and called_back[0].f is settings.f)
         program = jac.program if jac else None
@@ -107,20 +110,19 @@ class Fitter:
         self, settings: Settings, points: Points, batched: Points, axes: int
     ) -> Result:
         shared = Shared(self.constants, self.jac_constants, settings.loss_scale, settings.maxiter)
-        return solve(self.plan, shared, points, batched, axes)
+        return solve_in_xla(self.plan, shared, points, batched, axes)
 
-    def solve(self, settings: Settings, points: Points, batched: Points = _SINGLE) -> Result:
-        """In NumPy arrays, for one fit or along one axis."""
+    def solve(self, settings: Settings, points: Points, batched: Points = SINGLE) -> Result:
+        """In NumPy arrays, for one fit or along one axis. Every call must have the same shapes."""
+        shared = Shared(self.constants, self.jac_constants, settings.loss_scale, settings.maxiter)
+        self.solver = self.solver or solver_in_numpy(self.plan, shared, points, batched)
         try:
-            fit = self.solve_in_jax(settings, points, batched, int(batched.y))
+            fit = self.solver(shared, points)
         except (ValueError, jax.errors.JaxRuntimeError):
             for plain in self.called_back:
                 if plain.error is not None:
                     raise plain.error from None
             raise
-        if isinstance(fit.fun, jax.core.Tracer):
-            raise NeedsJax
-        fit = jax.tree.map(np.asarray, fit)
         if self.plan.by_differences or self.plan.jac or fit.success.all():
             return fit
         # SciPy differences f, so its users write terms such as 0**h whose exact derivative is NaN.
@@ -131,33 +133,40 @@ class Fitter:
         again = differenced.solve(settings, points, batched)
         return jax.tree.map(lambda new, old: np.where(broken, new.T, old.T).T, again, fit)
 
-    def discrepancy(self, settings: Settings, member: Points, probe: Any) -> float:
-        """How far f is from the program, relative to its largest weighted value."""
-        if probe is None:
-            return 0.0
-        x = settings.opaque_x if member.x is None else member.x.copy()
-        try:
-            with np.errstate(all="ignore"):
-                plain, own = np.asarray(settings.f(x, *probe[0])), probe[1]
-                if plain.shape != own.shape:
-                    return np.inf
-                weights = 1 if member.weights is None or settings.is_covariance else member.weights
-                gaps, sizes = abs((plain - own) * weights), abs(own * weights)
-                if not (gap := gaps.max()) < np.inf:
-                    if (np.isfinite(plain) != np.isfinite(own)).any():
-                        return np.inf
-                    finite = np.isfinite(gaps)
-                    if not finite.any():
-                        return _TRANSLATED  # Nothing was compared, so only a new trace is trusted.
-                    gap, sizes = gaps[finite].max(), sizes[finite]
-                return float(gap and gap / sizes.max())
-        except Exception:  # A new trace calls f again, and raises the error if it is the user's.
-            return np.inf
-
     def is_like(self, other: "Fitter") -> bool:
         own, theirs = (fitter.constants + fitter.jac_constants for fitter in (self, other))
         same = functools.partial(np.array_equal, equal_nan=True)
         return self.plan == other.plan and all(map(same, own, theirs))
+
+
+def discrepancy(f: Callable[..., Any], x: Any, weights: Any, near: Any, values: Any) -> float:
+    """How far f is from the program's `values` at the point `near`, relatively and in weights."""
+    try:
+        with np.errstate(all="ignore"):
+            plain = np.asarray(f(x.copy() if is_array(x) else x, *near))
+            if plain.shape != values.shape:
+                return np.inf
+            gaps, sizes = plain - values, values
+            if weights is not None:
+                gaps, sizes = gaps * weights, sizes * weights
+            gap, size = np.vdot(gaps, gaps), np.vdot(sizes, sizes)
+            if abs(gap) < np.inf and _TINY < abs(size) < np.inf:
+                return math.sqrt(abs(gap / size))
+            finite = np.isfinite(gaps)
+            if (np.isfinite(plain) != np.isfinite(values)).any():
+                return np.inf
+            if not finite.any():
+                return _TRANSLATED  # Nothing was compared, so only a new trace is trusted.
+            gap = abs(gaps[finite]).max()
+            return float(gap and gap / abs(sizes[finite]).max())
+    except Exception:  # A new trace calls f again, and raises the error if it is the user's.
+        return np.inf
+
+
+def _discrepancy(settings: Settings, member: Points, probe: Any) -> float:
+    x = settings.opaque_x if member.x is None else member.x
+    weights = None if settings.is_covariance else member.weights
+    return 0.0 if probe is None else discrepancy(settings.f, x, weights, *probe)
 
 
 _fitters: collections.OrderedDict[Hashable, Fitter] = collections.OrderedDict()
@@ -166,18 +175,25 @@ _lock = threading.Lock()
 
 def fit_one(settings: Settings, points: Points) -> tuple[Fitter, Result]:
     shapes = [None if a is None else (a.shape, a.dtype) for a in points]
-    key = _code(settings.f), _code(settings.jac), settings.is_covariance, settings.loss, *shapes
+    key = (
+        code_of(settings.f),
+        code_of(settings.jac),
+        settings.is_covariance,
+        settings.loss,
+        Mode.current(),
+        *shapes,
+    )
     known, changed = _fitters.get(key), False
     if known is not None and not known.called_back:
         fit = known.solve(settings, points)
-        gap = known.discrepancy(settings, points, fit.aux)
+        gap = _discrepancy(settings, points, fit.aux)
         if gap <= known.tolerance:
             return known, fit
         changed = gap > _TRANSLATED
     fitter = Fitter.of(settings, points, numbers_change=changed)
     if known is not None and not changed and not known.called_back and not fitter.is_like(known):
         fitter = Fitter.of(settings, points, numbers_change=True)
-    fitter, fit, gap = checked(fitter, settings, points, _SINGLE)
+    fitter, fit, gap = checked(fitter, settings, points, SINGLE)
     if not fitter.called_back:
         fitter.tolerance = max(_ROUNDING, 4 * gap if gap < _TRANSLATED else 0)
         with _lock:
@@ -194,23 +210,19 @@ def checked(
     fit = fitter.solve(settings, points, batched)
     index = (int(np.argmax(fit.success)),) if batched.y else ()
     member = member_of(points, batched, index)
-    gap = fitter.discrepancy(settings, member, jax.tree.map(lambda a: a[index], fit.aux))
+    gap = _discrepancy(settings, member, jax.tree.map(lambda a: a[index], fit.aux))
     if gap <= _TRANSLATED:
         return fitter, fit, gap
     fitter = Fitter.of(settings, member, obstacle="traced, it gives other values than when called")
     return fitter, fitter.solve(settings, points, batched), 0.0
 
 
-def member_of(points: Points, batched: Points, index: tuple[int, ...]) -> Points:
-    return Points(*(a[index] if own else a for a, own in zip(points, batched, strict=True)))
-
-
-def _code(f: Any) -> Hashable:
+def code_of(f: Any) -> Hashable:
     """A lambda in a loop is a new object each time, but with the same code."""
     if f is None or isinstance(f, str):
         return f
     if isinstance(f, functools.partial):
-        return _code(f.func), len(f.args), *f.keywords
+        return code_of(f.func), len(f.args), *f.keywords
     code: Any = getattr(f, "__code__", type(f))
     return code
 

@@ -94,6 +94,10 @@ def batched_points(leading: Data, points: Points, is_covariance: bool) -> Points
     return Points(*(bool(flag) and a is not None for flag, a in zip(flags, points, strict=True)))
 
 
+def member_of(points: Points, batched: Points, index: tuple[int, ...]) -> Points:
+    return Points(*(a[index] if own else a for a, own in zip(points, batched, strict=True)))
+
+
 def _gaps(xp: Any, array: Any, policy: Policy) -> Any:
     if isinstance(array, np.ma.MaskedArray):
         return np.ma.getmaskarray(array) | _gaps(xp, array.data, policy)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnewton._front.fit.residuals import Shape
+from jaxnewton._front.fit.residuals import Shape, Traced
 from jaxnewton._front.formulas import diagonal, flatten, only_where, work_out
 from jaxnewton._front.losses import ROBUST
 from jaxnewton._front.result import Result
@@ -26,17 +26,25 @@ _NULL_ROUNDINGS = 100
 _FIELDS = ("fun", "hess", "status", "success", "active_mask", "_bounds")
 
 
-def describe(fit: Result, shape: Shape, raw: Any, kept: Any, loss: str, scale: Any) -> Result:
-    """The fit with its residuals and dispersion. `raw` and `kept` are flat."""
-    arrays = fields_of(fit), raw, kept, scale
-    changes, count, where = work_out(description, (shape, loss), np.ndim(fit.status), *arrays)
-    is_plain = kept is None and scale is None and not any(shape.is_complex)
+def completed(fit: Result, traced: Traced, loss: str) -> Result:
+    """The solve's result with the user's `aux`, the residuals and the dispersion."""
+    flat, (raw, kept, scale, aux) = traced.aux.rebuild(fit.aux)
+    settings, arrays = (
+        (traced.shape, loss),
+        (_fields(fit), flat if raw is None else raw, kept, scale),
+    )
+    if isinstance(fit.fun, np.ndarray):  # A loop of `curve_fit` has no time to look at each array.
+        with np.errstate(all="ignore"):
+            changes, count, where = _description(np, settings, *arrays)
+    else:
+        changes, count, where = work_out(_description, settings, 0, *arrays)
+    is_plain = kept is None and scale is None and not any(traced.shape.is_complex)
     rows = None if is_plain else Rows(count, where, scale, loss=loss)
-    return dataclasses.replace(fit, **changes, _rows=rows)
+    return dataclasses.replace(fit, **changes, aux=aux, _rows=rows)
 
 
 def degrees_of_freedom(fit: Result) -> Any:
-    return work_out(_freedom, None, np.ndim(fit.status), fields_of(fit), row_count(fit))
+    return work_out(_freedom, None, np.ndim(fit.status), _fields(fit), row_count(fit))
 
 
 def row_count(fit: Result) -> Any:
@@ -56,11 +64,11 @@ def profile_scale(fit: Result) -> tuple[Any, Any]:
     return degrees_of_freedom(fit), unit
 
 
-def fields_of(fit: Result) -> dict[str, Any]:
+def _fields(fit: Result) -> dict[str, Any]:
     return {name: getattr(fit, name) for name in _FIELDS}
 
 
-def description(
+def _description(
     xp: Any, settings: tuple[Shape, str], fit: dict[str, Any], raw: Any, kept: Any, scale: Any
 ) -> tuple[dict[str, Any], Any, Any]:
     """A formula for the result's new fields, the count of its rows, and its mask."""

@@ -1,12 +1,11 @@
 """`least_squares`: fit a model by its residuals."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 from jaxnewton._front import prepare
 from jaxnewton._front.bounds import as_box
-from jaxnewton._front.fit.dispersion import describe
+from jaxnewton._front.fit.dispersion import completed
 from jaxnewton._front.fit.residuals import trace_residuals
 from jaxnewton._front.losses import check_loss
 from jaxnewton._front.result import Result
@@ -73,10 +72,7 @@ def least_squares(
     traced = trace_residuals(residuals, x0, layout, args, jac, has_aux, where, loss, scale)
     options = Options(tol, fscale, maxiter, stop, history, verbose, callback)
     method = Levenberg(stops_early=stop is not None)
-    fit = solve(traced.recipe, method, x0, traced.params, box, options)
-    flat, (raw, kept, scale, aux) = traced.aux.rebuild(fit.aux)
-    fit = dataclasses.replace(fit, aux=aux)
-    return describe(fit, traced.shape, flat if raw is None else raw, kept, loss, scale)
+    return completed(solve(traced.recipe, method, x0, traced.params, box, options), traced, loss)
 
 
 def _refuse_ambiguous(bounds: Any, layout: Layout) -> None:

@@ -1,0 +1,141 @@
+"""Repeat a single fit with new numbers, for a Python loop of calls.
+
+Checking a call and building its result take several times as long as a small solve, and longer
+than SciPy's whole fit. So a call like an earlier one copies its numbers into arrays that the
+machine code already knows. It answers only for a success at which f agrees with the program, and
+leaves all else to the general path. That is quick enough for bounds, with which SciPy is slower.
+"""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnewton._front.curves.answer import CurveFit, conclude
+from jaxnewton._front.curves.fitter import Fitter, Settings, code_of, discrepancy
+from jaxnewton._front.curves.points import Points
+from jaxnewton._front.curves.solver import Direct, Shared
+from jaxnewton._front.result import Result
+from jaxnewton._tracing.mode import wants_plain
+from jaxnewton._tracing.tables import is_table
+
+_CACHED_CALLS = 64
+# Beyond this many points the solve outweighs the call, and a copy of the data is not worth keeping.
+_MAX_POINTS = 2**14
+
+
+class _Repeat:
+    def __init__(self, fitter: Fitter, settings: Settings, points: Points, absolute: bool) -> None:
+        self.fitter, self._settings, self._absolute = fitter, settings, absolute
+        self._shapes = [None if a is None else a.shape for a in points]
+        self._numbers = np.concatenate([a.ravel() for a in points if a is not None])
+        self._points = self._views(self._numbers)
+        shared = Shared(fitter.constants, fitter.jac_constants, None, settings.maxiter)
+        assert isinstance(fitter.solver, Direct)
+        self.call = fitter.solver.in_place(shared, self._points)
+        self._freedom = points.y.size - points.start.size
+        self._lock = threading.Lock()
+
+    def __call__(self, f: Callable[..., Any], x: Any, y: Any, p0: Any, sigma: Any) -> Any:
+        # Another thread may be using the arrays, or f may itself be making such a fit.
+        if not self._lock.acquire(blocking=False):
+            return None
+        try:
+            return self._fit(f, x, y, p0, sigma)
+        finally:
+            self._lock.release()
+
+    def _fit(self, f: Callable[..., Any], x: Any, y: Any, p0: Any, sigma: Any) -> CurveFit | None:
+        assert self.call is not None
+        points, (run, (outcome, aux)) = self._points, self.call
+        points.x[...], points.y[...], points.start[...] = x, y, 1 if p0 is None else p0
+        if sigma is not None:
+            with np.errstate(divide="ignore"):
+                np.divide(1, sigma, out=points.weights, dtype=float)
+        if not np.isfinite(self._numbers).all():
+            return None
+        run()
+        if not outcome.success:
+            return None
+        with jax.enable_x64(True):
+            if not discrepancy(f, points.x, points.weights, *aux[-2:]) <= self.fitter.tolerance:
+                return None
+        dispersion: Any = 1 if self._absolute else 2 * float(outcome.point.fun) / self._freedom
+        values = outcome.point.x.copy(), dispersion * outcome.hess_inv
+        return CurveFit(values, functools.partial(self._result, self._numbers.copy()))
+
+    def _result(self, numbers: np.ndarray) -> Result:
+        """The same solve once more, this time with all of its result."""
+        points = self._views(numbers)
+        fit = self.fitter.solve(self._settings, points)
+        return conclude(fit, points, self._settings, self.fitter.names, self._absolute).fit
+
+    def _views(self, numbers: np.ndarray) -> Points:
+        views, start = [], 0
+        for shape in self._shapes:
+            end = start if shape is None else start + int(np.prod(shape))
+            views.append(None if shape is None else numbers[start:end].reshape(shape))
+            start = end
+        return Points(*views)
+
+
+_repeats: collections.OrderedDict[Hashable, _Repeat] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def try_again(
+    f: Any, jac: Any, x: Any, y: Any, p0: Any, sigma: Any, options: tuple[Any, ...]
+) -> tuple[Any, CurveFit | None]:
+    """A key for calls like this one, if it is simple enough; and its answer, if that is quick."""
+    try:
+        x, y, p0, sigma = arrays = _real(x), _real(y), _real(p0), _real(sigma)
+        shapes = [None if a is None else a.shape for a in arrays]
+        key = (*shapes,), code_of(f), code_of(jac), options, wants_plain()
+        known = _repeats.get(key)
+    except (TypeError, ValueError):
+        return None, None
+    return key, known(f, x, y, p0, sigma) if known and known.call else None
+
+
+def remember(key: Any, fitter: Fitter, settings: Settings, points: Points, absolute: bool) -> None:
+    """Prepare to repeat a fit that took the general path, if its arrays were solved as given."""
+    if key is None or (key in _repeats and _repeats[key].fitter is fitter):
+        return
+    x, y, p0, sigma = key[0]
+    is_simple = (
+        isinstance(fitter.solver, Direct)
+        and settings.loss == "linear"
+        and not settings.is_covariance
+        and points.kept is None
+        and x is not None
+        and (x, y, sigma) == tuple(None if a is None else a.shape for a in points[:3])
+        and p0 in (None, (), points.start.shape)
+        and points.start.size < points.y.size <= _MAX_POINTS
+        and points.y.shape == fitter.plan.model.jaxpr.outvars[0].aval.shape == y[-1:]
+        and fitter.plan.model.jaxpr.outvars[0].aval.dtype.kind == "f"
+    )
+    if is_simple:
+        repeat = _Repeat(fitter, settings, points, absolute)
+        with _lock:
+            _repeats[key] = repeat
+            if len(_repeats) > _CACHED_CALLS:
+                _repeats.popitem(last=False)
+
+
+def _real(value: Any) -> Any:
+    if value is None:
+        return None
+    if type(value) is not np.ndarray:
+        is_plain = isinstance(value, list | tuple | float | int | np.memmap)
+        if not (is_plain or (is_table(value) and not hasattr(value, "columns"))):
+            raise TypeError
+        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            raise TypeError
+        value = np.asarray(value)
+    if value.dtype.kind not in "fiu":
+        raise TypeError
+    return value
