@@ -86,7 +86,9 @@ def coverage(loss: str) -> list[float]:
     rng = np.random.default_rng(0)
     y = rng.normal(decay(T, *TRUTH), np.where(rng.random((4000, T.size)) < 0.1, 20, 1))
     warnings.simplefilter("ignore", scipy.optimize.OptimizeWarning)
-    table = jn.summary(jn.curve_fit(decay, T, y, (95, 75, 1), loss=loss, f_scale=2).fit).to_dict()
+    # As the manual advises: the last two losses have local minima, which a far start may end in.
+    start = jn.curve_fit(decay, T, y, START, loss="soft_l1", f_scale=2).fit.x
+    table = jn.summary(jn.curve_fit(decay, T, y, start, loss=loss, f_scale=2).fit).to_dict()
     shares = [
         np.mean((table[f"{name} lower"] < truth) & (truth < table[f"{name} upper"]))
         for name, truth in zip(("height", "time", "base"), TRUTH, strict=True)
@@ -122,7 +124,7 @@ def main(names: list[str]) -> None:
         growth, result = in_new_process("memory")
         beyond = f"{growth - result:.0f} MB beyond input and output"
         row("A million fits", beyond, f"{result:.0f} MB of output", "", "500 MB")
-    for loss in ("linear", "soft_l1", "huber", "cauchy", "arctan") if "coverage" in names else ():
+    for loss in ("soft_l1", "huber", "cauchy", "arctan") if "coverage" in names else ():
         least, most = in_new_process("coverage", loss)
         row(
             f"95% intervals with outliers, {loss}",

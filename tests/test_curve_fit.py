@@ -75,6 +75,20 @@ def test_options(options):
     assert_as_scipy(jn.curve_fit(decay, T, Y, START, **options), decay, T, Y, **options)
 
 
+def test_a_model_may_use_a_series_as_such():
+    f = lambda t, a, k: decay(t.dt.total_seconds().values, a, k)
+    assert_as_scipy(jn.curve_fit(f, pd.Series(pd.to_timedelta(T, "s")), Y, START), decay, T, Y)
+
+
+def test_the_users_arrays_keep_their_precision_in_jax():
+    offsets = np.linspace(0, 0.1, 12)
+    f = lambda t, a, k: a * offsets - k * t
+    with jax.enable_x64(False):
+        found = jn.curve_fit(f, T**2, Y)
+        assert jax.jit(lambda a: a * offsets)(1.0).dtype == np.float32
+    assert_as_scipy(found, f, T**2, Y)
+
+
 def test_a_loop_follows_a_model_that_changes(caplog):
     offsets, state = np.zeros(12), {"power": 1.0}
     for i in range(7):
@@ -255,13 +269,14 @@ def test_numpy_data_and_a_model_that_closes_over_a_tracer():
 
 
 @slow
+@pytest.mark.parametrize("absolute", [False, True])
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
-def test_intervals_cover_the_truth_despite_outliers(loss):
+def test_intervals_cover_the_truth_despite_outliers(loss, absolute):
     rng, t = np.random.default_rng(1), np.linspace(0, 4, 60)
     spread = np.where(rng.random((2000, 60)) < 0.1, 1.0, 0.05)
     ys = rng.normal(decay(t, *TRUTH), spread)
     with warnings.catch_warnings(action="ignore", category=OptimizeWarning):
-        found = jn.curve_fit(decay, t, ys, (2.9, 1.25), loss=loss, f_scale=0.1)
+        found = jn.curve_fit(decay, t, ys, (2.9, 1.25), 0.05, absolute, loss=loss, f_scale=2)
     table = jn.summary(found.fit).to_dict()
     for name, truth in zip(("height", "rate"), TRUTH, strict=True):
         assert (

@@ -166,6 +166,20 @@ def test_data_that_jax_refuses(convert):
     assert type(x) is type(convert(T))
 
 
+def test_a_frame_in_a_closure_and_a_series_in_an_object():
+    frame = pd.DataFrame({"t": T, "y": Y})
+
+    class Experiment:
+        def residuals(self, p):
+            return line(p, T, self.y)
+
+    experiment = Experiment()
+    experiment.y = frame.y
+    for residuals in (lambda p: line(p, frame["t"], frame.y), experiment.residuals):
+        assert_allclose(jn.least_squares(residuals, [0.0, 0.0]).x, np.polyfit(T, Y, 1)[::-1])
+    assert type(experiment.y) is pd.Series
+
+
 def test_a_masked_entry_is_never_fitted():
     y = np.ma.masked_greater(SPOILT, 2)
     assert jn.least_squares(line, [0.0, 0.0], (T, y)).status == jn.Status.NONFINITE_START

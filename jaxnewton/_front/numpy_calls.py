@@ -46,7 +46,8 @@ class StandIn(NDArrayOperatorsMixin):
         self.value, self.selected = value, selected
 
     def tree_flatten(self) -> tuple[Any, None]:
-        return (_unwrap(self),), None
+        value = _unwrap(self)
+        return (value.copy() if isinstance(value, np.ndarray) else value,), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Any) -> Any:
@@ -145,6 +146,8 @@ def _apply(
     if not _is_traced((args, named)):
         return _wrap(in_numpy(*args, **options))
     function = find()
+    # JAX remembers the precision that it first gave an array, and here that is not the user's.
+    args = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, args)
     if getattr(in_numpy, "__name__", "") not in _TAKE_SEQUENCES:
         is_data = lambda a: isinstance(a, list | tuple) and not all(type(b) is int for b in a)
         args = [jnp.asarray(a) if is_data(a) or type(a) is list else a for a in args]

@@ -4,6 +4,7 @@ A function that fails to trace is tried again with plain arrays for these, wheth
 arguments, its closure or its globals. The user's own function and data are never changed.
 """
 
+import copy
 import functools
 import types
 from collections.abc import Iterator
@@ -49,9 +50,33 @@ def with_plain_arrays(value: Any, depth: int = 0) -> Any:
         old = value.func, value.args, value.keywords
         new = with_plain_arrays(old, depth)
         return value if new is old else functools.partial(new[0], *new[1], **new[2])
+    if isinstance(value, types.MethodType):
+        changes = _changes(getattr(value.__self__, "__dict__", {}), depth)
+        if changes and not isinstance(value.__self__, type):
+            owner = copy.copy(value.__self__)
+            vars(owner).update(changes)
+            return types.MethodType(value.__func__, owner)
+    if is_table(value) and hasattr(type(value), "columns"):
+        return _PlainColumns(value)
     if isinstance(value, types.FunctionType):
         return _function(value, depth)
     return value
+
+
+class _PlainColumns:
+    """A data frame whose columns come out as plain arrays."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+
+    def __getitem__(self, key: Any) -> Any:
+        return with_plain_arrays(self._frame[key])
+
+    def __getattr__(self, name: str) -> Any:
+        return plain_array(getattr(self._frame, name))
+
+    def __len__(self) -> int:
+        return len(self._frame)
 
 
 def _function(function: types.FunctionType, depth: int) -> types.FunctionType:
@@ -67,9 +92,9 @@ def _function(function: types.FunctionType, depth: int) -> types.FunctionType:
         return function
     cells = tuple(types.CellType(in_cells[i]) if i in in_cells else c for i, c in enumerate(cells))
     scope = {**scope, **in_scope} if in_scope else scope
-    copy = types.FunctionType(function.__code__, scope, function.__name__, defaults, cells)
-    copy.__kwdefaults__ = function.__kwdefaults__
-    return copy
+    rebuilt = types.FunctionType(function.__code__, scope, function.__name__, defaults, cells)
+    rebuilt.__kwdefaults__ = function.__kwdefaults__
+    return rebuilt
 
 
 def _changes(named: dict[Any, Any], depth: int) -> dict[Any, Any]:

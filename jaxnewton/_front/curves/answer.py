@@ -80,8 +80,12 @@ def conclude(
     log_sigma = None
     if points.weights is not None:
         log_sigma = _log_sigma(xp, points, batch, residuals, settings.is_covariance)
-    rows = Rows(rows.count, rows.where, rows.loss_scale, log_sigma, rows.loss, absolute_sigma)
-    dispersion: Any = xp.ones_like(fit.fun) if absolute_sigma else fit.dispersion
+    known_sigma = absolute_sigma and rows.loss == "linear"
+    rows = Rows(rows.count, rows.where, rows.loss_scale, log_sigma, rows.loss, known_sigma)
+    dispersion: Any = xp.ones_like(fit.fun) if known_sigma else fit.dispersion
+    if absolute_sigma and not known_sigma:
+        # No sigma describes the outliers, whose pull can only widen the errors.
+        dispersion = xp.where(dispersion > 1, dispersion, 1)
     fit = dataclasses.replace(fit, aux=None, dispersion=dispersion, _rows=rows, _names=names)
     pcov = dispersion[..., None, None] * fit.hess_inv
     if fit.active_mask is not None and (xp is jnp or fit.active_mask.any()):

@@ -78,11 +78,11 @@ def read_call(
     y = _numbers("ydata", y)
     if not y.size:
         raise ValueError("`ydata` must not be empty. Pass at least one point.")
-    if isinstance(x, list | tuple | range | np.ndarray) or (
-        is_table(x) and not hasattr(x, "columns")
-    ):
-        x = _numbers("xdata", x)
     start, lower, upper = _start_and_bounds(f, p0, bounds, y.ndim > 1, dtype)
+    if isinstance(x, list | tuple | range | np.ndarray):
+        x = _numbers("xdata", x)
+    elif is_table(x) and not hasattr(x, "columns"):
+        x = _numbers("xdata", x) if _takes_array(f, x, start) else x
     x_axes, batch = 0, ()
     if y.ndim > 1:
         x_axes, batch = _find_batch(f, x, y.shape, start[(0,) * (start.ndim - 1)])
@@ -145,6 +145,20 @@ def _numbers(name: str, value: Any) -> Any:
         f"{name} must be numbers in a rectangular array or list, but is a {type(value).__name__} "
         "of something else. Convert it to floats."
     )
+
+
+def _takes_array(f: Callable[..., Any], series: Any, start: Any) -> bool:
+    """SciPy passes a series on as it is, so f may use its attributes, as in `x.dt.days`."""
+    if np.asarray(series).dtype.kind in "mMSU":
+        return False
+    try:
+        with np.errstate(all="ignore"):
+            f(np.array(series, float), *np.ones(start.shape[-1]))
+    except AttributeError:
+        return False
+    except Exception:  # Any other error is raised by the call with the true start, if it is one.
+        pass
+    return True
 
 
 def _start_and_bounds(

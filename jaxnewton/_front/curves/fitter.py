@@ -78,7 +78,7 @@ class Fitter:
             example = None if in_jax else _example(plain, x, p)
             if obstacle is None:
                 try:
-                    return trace_model(f, x, p, shared_x, numbers_change), None
+                    return trace_model(f, x, p, shared_x, numbers_change, in_jax), None
                 except Exception as error:
                     obstacle = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
             called_back.append(plain)

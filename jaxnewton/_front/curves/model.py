@@ -38,18 +38,23 @@ def is_array(x: Any) -> bool:
 
 
 def trace_model(
-    f: Callable[..., Any], x: Any, p: Any, shared_x: bool, numbers_change: bool = False
+    f: Callable[..., Any],
+    x: Any,
+    p: Any,
+    shared_x: bool,
+    numbers_change: bool = False,
+    in_jax: bool = False,
 ) -> Model:
     """Tries f as JAX code and as NumPy code; and with a `shared_x`, also with x as a constant.
 
     With `numbers_change`, the numbers that f reads become constants too, and new ones compile
-    nothing. Raises the error of the last attempt.
+    nothing. Raises the error of the last attempt as NumPy code.
     """
     example = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in ((x, p) if is_array(x) else (p,))]
 
     def attempt(call: Callable[..., Any], fixed: bool) -> Model:
         def function(inputs: list[Any], _: Any) -> list[Any]:
-            value = call(f, x if fixed else inputs[0], *inputs[-1])
+            value = call(f, (x.copy() if is_array(x) else x) if fixed else inputs[0], *inputs[-1])
             if value is None or isinstance(value, dict):
                 raise TypeError("It returns no array.")
             return [jnp.asarray(value)]
@@ -58,13 +63,16 @@ def trace_model(
         return Model(*lift(traced[0], example, traced[1]))
 
     choices = [False] * is_array(x) + [True] * (shared_x and not isinstance(x, jax.core.Tracer))
-    *others, last = itertools.product(choices, (lambda f, *args: f(*args), call_with_stand_ins))
-    for fixed, call in others:
+    calls = [call_with_stand_ins, lambda f, *args: f(*args)]
+    # Stand-ins go first for NumPy's data, as they keep the user's arrays from JAX: see `_apply`.
+    attempts = itertools.product(choices, calls[::-1] if in_jax else calls)
+    errors: dict[Any, Exception] = {}
+    for fixed, call in attempts:
         try:
             return attempt(call, fixed)
-        except Exception:  # The user's code may raise anything at a tracer.
-            continue
-    return attempt(last[1], last[0])
+        except Exception as error:  # The user's code may raise anything at a tracer.
+            errors[call] = error
+    raise errors[call_with_stand_ins]
 
 
 def _numbers_as_input(function: Callable[..., Any], example: Any) -> tuple[Any, Any]:

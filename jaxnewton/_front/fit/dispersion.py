@@ -23,7 +23,7 @@ from jaxnewton._status import Status
 
 # In a failed fit, an eigenvalue of the scaled J'J below this many roundings is a lost rank.
 _NULL_ROUNDINGS = 100
-_FIELDS = ("fun", "hess", "status", "success", "active_mask", "_bounds")
+_FIELDS = ("fun", "hess", "status", "success", "active_mask", "_bounds", "_suspects")
 
 
 def completed(fit: Result, traced: Traced, loss: str) -> Result:
@@ -82,6 +82,7 @@ def _description(
         needed = n if bounds is None else (bounds[..., 0, :] != bounds[..., 1, :]).sum(-1)
         too_few = (count < needed) & ~fit["success"] & (fit["status"] != int(Status.INVALID_BOUNDS))
         changes["status"] = xp.where(too_few, int(Status.TOO_FEW_ROWS), fit["status"])
+        changes["_suspects"] = xp.where(too_few[..., None], 0, fit["_suspects"])
     freedom, squares = _freedom(xp, None, fit, count), 2 * fit["fun"]
     if scale is not None:
         z = (raw / scale[..., None]) ** 2
