@@ -47,9 +47,10 @@ def lift(
         return _lift(function, example, args)
     except (TypeError, ValueError):
         given = function, args
-        if (converted := with_plain_arrays(given)) is given:
-            raise
-        return _lift(converted[0], example, converted[1])
+        if (converted := with_plain_arrays(given)) is not given:
+            with contextlib.suppress(Exception):  # The first error is about the user's own objects.
+                return _lift(converted[0], example, converted[1])
+        raise
 
 
 def _lift(

@@ -31,7 +31,8 @@ def uncertainty(
         fields["hess"] = fit.hess.data, fit.hess.indices
     if dispersion is None:
         dispersion = 1 if fit.dispersion is None else fit.dispersion
-    dispersion = (np if is_on_host(dispersion) else jnp).broadcast_to(dispersion, batch)
+    xp: Any = np if is_on_host(dispersion) and is_on_host(fit.status) else jnp
+    dispersion = xp.broadcast_to(dispersion, batch)
     # The search for flat directions is skipped where the statuses are known to have none.
     flat = (Status.SINGULAR, Status.NO_MINIMUM)
     may_be_flat = isinstance(fit.status, jax.core.Tracer) or bool(np.isin(fit.status, flat).any())
