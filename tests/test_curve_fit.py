@@ -131,9 +131,16 @@ def test_a_loop_of_many_lengths(mixes, monkeypatch):
     f = [lambda t, a, k: decay(t, a, k), lambda t, a, k: decay(t - t.mean(), a, k)][mixes]
     monkeypatch.setattr(padding, "_OWN_LENGTHS", 0)
     before = len(fitter._fitters)
-    for m in (7, 9, 12)[mixes:]:
-        found = jn.curve_fit(f, T[:m], Y[:m], START, ERRORS[:m])
-        assert_as_scipy(found, f, T[:m], Y[:m], sigma=ERRORS[:m])
+    for m, y in zip((7, 9, 12, 9)[mixes:], CUBE.reshape(6, 12), strict=False):
+        gapped = np.where(np.arange(12) < m, y, np.nan)
+        found = jn.curve_fit(f, T, gapped, START, ERRORS, nan_policy="omit")
+        assert_as_scipy(found, f, T[:m], y[:m], sigma=ERRORS[:m])
+        assert_allclose(
+            jn.summary(found.fit).loglik,
+            scipy.stats.norm.logpdf(
+                y[:m], f(T[:m], *found[0]), ERRORS[:m] * (2 * found.fit.fun / m) ** 0.5
+            ).sum(),
+        )
         assert found.fit.residuals.shape == (m,) and jn.summary(found.fit).dof == m - 2
     assert len(fitter._fitters) - before == (3 if mixes else 1)
 

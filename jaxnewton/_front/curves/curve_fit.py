@@ -95,7 +95,8 @@ def curve_fit(
             maxfev,
             max_nfev,
         )
-        key, found = repeat.try_again(f, jac, xdata, ydata, p0, sigma, options)
+        omits = nan_policy == "omit" and not check_finite
+        key, found = repeat.try_again(f, jac, xdata, ydata, p0, sigma, omits, options)
         if found is not None:
             return found
     if not callable(f):
@@ -160,11 +161,9 @@ def _fit_one(
     points = as_points(call, policy, _DOUBLE)
     if points.kept is not None and points.kept.all() and points.y.size >= points.start.size:
         points = points._replace(kept=None)
-    if (padded := fit_padded(settings, points)) is not None:
-        fitter, fit = padded
-    else:
-        fitter, fit = fit_one(settings, points)
-        repeat.remember(key, fitter, settings, points, absolute_sigma)
+    padded = fit_padded(settings, points)
+    fitter, fit = padded or fit_one(settings, points)
+    repeat.remember(key, fitter, settings, points, absolute_sigma, padded is not None)
     return fitter, conclude(fit, points, settings, fitter.names, absolute_sigma)
 
 

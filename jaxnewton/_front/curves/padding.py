@@ -29,21 +29,32 @@ def fit_padded(settings: Settings, points: Points) -> tuple[Fitter, Result] | No
         return None
     if y.ndim != 1 or x.shape[-1:] != y.shape or not _is_one_of_many(code_of(settings.f), y.size):
         return None
-    m = y.size
-    rows = np.arange(max(_LEAST_LENGTH, 1 << (m - 1).bit_length()))
-    pad = lambda a: a if a is None or not a.ndim else a[..., np.minimum(rows, m - 1)]
-    padded = points._replace(x=pad(x), y=pad(y), weights=pad(weights), kept=rows < m)
     try:
-        fitter, fit = fit_one(settings, padded)
+        fitter, fit = fit_one(settings, padded(points))
         near, values = fit.aux
-        agrees = discrepancy(settings.f, x, weights, near, values[:m]) <= 4 * fitter.tolerance
+        agrees = discrepancy(settings.f, x, weights, near, values[: y.size]) <= 4 * fitter.tolerance
     except Exception:  # f has arrays of its own length, or is called back and has no probe.
         agrees = False
     if not agrees:
         _lengths[code_of(settings.f)] = None
         return None
-    rows_left = dataclasses.replace(fit._rows, where=None)
-    return fitter, dataclasses.replace(fit, residuals=fit.residuals[:m], _rows=rows_left)
+    return fitter, trimmed(fit, y.size)
+
+
+def padded_rows(m: int) -> np.ndarray:
+    """The last of the m rows is repeated, up to a power of two."""
+    return np.minimum(np.arange(max(_LEAST_LENGTH, 1 << (m - 1).bit_length())), m - 1)
+
+
+def padded(points: Points) -> Points:
+    rows = padded_rows(points.y.size)
+    x, y, weights = (a if a is None or not a.ndim else a[..., rows] for a in points[:3])
+    return points._replace(x=x, y=y, weights=weights, kept=np.arange(len(rows)) < points.y.size)
+
+
+def trimmed(fit: Result, m: int) -> Result:
+    rows = dataclasses.replace(fit._rows, where=None)
+    return dataclasses.replace(fit, residuals=fit.residuals[:m], _rows=rows)
 
 
 def _is_one_of_many(code: Hashable, length: int) -> bool:
