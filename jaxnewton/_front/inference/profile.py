@@ -26,6 +26,7 @@ from jaxnewton._tracing.lift import Program, lift
 # A solve that ends on a flat direction has the least value all the same, if changing a parameter by
 # its own size would gain under this share of the cut-off.
 _SETTLED = 1e-4
+_APPROACHING = (Status.SINGULAR, Status.NO_MINIMUM, Status.MAXITER)
 # The first step for a parameter with no standard error, relative to its size.
 _BLIND_STEP = 0.1
 
@@ -138,10 +139,12 @@ def _ends(
         def visit(distance: Array, start: Array) -> Visit:
             fixed = Box(*(jnp.where(own, place(distance), side) for side in box))
             found = refit(start, fixed)
-            rise = jnp.where(
-                _has_least_value(found, layout, fixed, cut), found.fun - fit.fun, jnp.nan
-            )
-            slope = side * layout.flatten(found.jac)[index]
+            is_least = _has_least_value(found, layout, fixed, cut)
+            rise = found.fun - fit.fun
+            # Where two rates merge, for one, the least value is only approached.
+            is_usable = is_least | (rise < cut) | is_one_of(found.status, _APPROACHING)
+            rise = jnp.where(is_usable, rise, jnp.nan)
+            slope = jnp.where(is_least, side * layout.flatten(found.jac)[index], jnp.nan)
             return Visit(distance, layout.flatten(found.x), rise.astype(x.dtype), slope)
 
         return place(distance_to_end(visit, way, cut, tolerance, wanted))

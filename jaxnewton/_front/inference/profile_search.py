@@ -2,6 +2,9 @@
 
 The root of the rise is nearly linear in the parameter, and the profile's slope is the gradient at
 the constrained minimum. So this is Newton's method on that root, kept inside a bracket.
+
+A solve can only overstate the profile: it may find a worse minimum, or stop short of one. So a
+point inside the interval stays so, and one that seems outside is solved again from nearby.
 """
 
 from collections.abc import Callable
@@ -15,6 +18,8 @@ from jaxnewton._tracing.types import select, update
 _MAX_TRIALS = 100
 # Until the end is bracketed, the distance grows by at most this factor.
 _EXPANSION = 4
+# A point is solved again from within this factor of its distance: a leap may change valleys.
+_NEAR = 1.1
 # A profile has levelled off once an expansion adds under this share of the rise that is missing.
 _LEVELLED = 1e-5
 # A profile that falls by this share of the cut-off has found a better fit than the one given.
@@ -28,6 +33,7 @@ class Visit(NamedTuple):
     x: Array
     # NaN if that minimum was not found.
     rise: Array
+    # NaN if the solve stopped short of it.
     slope: Array
 
 
@@ -69,11 +75,14 @@ def distance_to_end(
         found, within = ~jnp.isnan(here.rise), here.rise < cut
         low = select(within, here, inside)
         outside = jnp.where(found & ~within, d, state.outside)
+        outside = jnp.where(within & (d >= outside), jnp.inf, outside)
 
         root = jnp.sqrt(here.rise)
         newton = d + 2 * root * (jnp.sqrt(cut) - root) / here.slope
         limit = jnp.where(jnp.isinf(outside), _EXPANSION * d, outside)
         otherwise = jnp.where(jnp.isinf(outside), limit, _between(low.distance, outside))
+        doubted = within & ~(newton < outside) & (outside < _NEAR * d)
+        otherwise = jnp.where(doubted, outside, otherwise)
         usable = (here.slope > 0) & (newton > low.distance) & (newton < limit)
         following = jnp.where(
             found, jnp.where(usable, newton, otherwise), _between(low.distance, d)
@@ -82,7 +91,7 @@ def distance_to_end(
         change = jnp.abs(here.rise - inside.rise)
         little = _LEVELLED * (cut - here.rise)
         levelled = (
-            (jnp.maximum(change, here.slope * d) <= little)
+            (jnp.fmax(change, here.slope * d) <= little)
             & (change <= state.last_change + tolerance**2 * cut)
             & (d >= jnp.maximum(way.plateau, 2 * inside.distance))
         )
@@ -90,11 +99,13 @@ def distance_to_end(
         at_bound = d >= way.room * (1 - tolerance)
         open_ended = within & jnp.isinf(outside) & (levelled | at_bound)
         arrived = (jnp.abs(here.rise - cut) <= tolerance * cut) & (here.slope > 0)
+        # Without a slope, or where the profile jumps, only the bracket closes.
+        closed = found & ~within & (d - inside.distance <= tolerance * d)
         better = here.rise < -_BETTER * cut
         end = jnp.where(
             arrived,
             jnp.minimum(newton, way.room),
-            jnp.where(open_ended & ~better, way.room, jnp.nan),
+            jnp.where(open_ended & ~better, way.room, jnp.where(closed, d, jnp.nan)),
         )
         secant = (here.x - inside.x) / (d - inside.distance)
         return update(
@@ -106,7 +117,7 @@ def distance_to_end(
             tangent=jnp.where(here.rise < _EXPANSION * cut, secant, 0),
             last_change=jnp.where(within, change, state.last_change),
             trials=state.trials + 1,
-            done=arrived | open_ended | better | (state.trials >= _MAX_TRIALS),
+            done=arrived | closed | open_ended | better | (state.trials >= _MAX_TRIALS),
             end=end,
         )
 
