@@ -3,7 +3,7 @@
 At a minimum `g(x, p) = 0`, so `dx = -H^-1 (dg/dp) dp`. The rule calls the solve again and is linear
 in `dp`, so JAX derives reverse mode and higher orders from it. The loop is never differentiated.
 
-A parameter that a bound holds moves with that bound, and the formula covers the others.
+A parameter that a bound or a kink holds moves with it, and the formula covers the others.
 
 A failed solve has derivative zero. Selects, not products, make it so: a NaN in one member's data
 then never reaches the gradient of a parameter that the batch shares.
@@ -23,6 +23,7 @@ from jaxnewton._curvature.choose import dense_curvature
 from jaxnewton._drivers.dispatch import run
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Solution
 from jaxnewton._methods.steps.conjugate import conjugate_gradients, product_budget
+from jaxnewton._methods.verdict.judge import ON_KINK
 from jaxnewton._problem.problem import Problem, Route
 from jaxnewton._status import is_success
 from jaxnewton._tracing.types import like, varying_axes
@@ -84,6 +85,9 @@ def _solve_jvp(
     else:
         free = solution.outcome.active == 0
         carried = _only_if(success & ~free, _bound_tangent(solution.outcome, tangents[0].box))
+        if (kinks := solution.outcome.kinks) is not None:
+            places = lambda p: _places_of_kinks(problem_at(p), point.x, kinks)
+            carried += _only_if(success & (kinks > 0), jvp(places, (p,), (dp,)))
         gradient = lambda p, x: problem_at(p).gradient(x)
         pull = _only_if(free & success, jvp(gradient, (p, point.x), (dp, carried)))
         step = _inverse_hessian(iteration, problem_at(p), solution.outcome, success)(pull)
@@ -108,10 +112,22 @@ _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 def _bound_tangent(outcome: Outcome, dbox: Any) -> Array:
     """The tangent of the bound that each parameter is pushed against."""
-    point = outcome.point
+    point, dbox = outcome.point, dbox or (jnp.zeros_like(outcome.point.x),) * 2
     lower, upper = (side if _is_moving(side) else jnp.zeros_like(point.x) for side in dbox)
     # A fixed parameter is marked as at its lower bound, whichever way it is pushed.
-    return jnp.where((outcome.active == 1) | (point.jac < 0), upper, lower)
+    tangent = jnp.where((outcome.active == 1) | (point.jac < 0), upper, lower)
+    return _only_if(jnp.asarray(outcome.active) != ON_KINK, tangent)
+
+
+def _places_of_kinks(problem: Problem, x: Array, widths: Array) -> Array:
+    """A function with their derivatives. A kink at k adds `jump * max(x - k, 0)` to f."""
+
+    def place(step: Array) -> Array:
+        (above, right), (below, left) = (problem.value_and_gradient(x + s) for s in (step, -step))
+        jump = lax.stop_gradient(jnp.sum(jnp.where(step > 0, right - left, 0)))
+        return (below - above) / jnp.where(jump > 0, jump, 1)
+
+    return jax.vmap(place)(jnp.diag(lax.stop_gradient(widths)))
 
 
 def _inverse_hessian(

@@ -53,14 +53,15 @@ MESSAGES = {
     Status.MAXITER: "Reached maxiter iterations without converging. Raise maxiter, start closer, "
     "or rescale the parameters.",
     Status.LINE_SEARCH_FAILED: "Step halving found no lower, finite value. Check jac if you gave "
-    "one; otherwise the objective may have a kink, noise or the edge of its domain here.",
+    "one; otherwise the objective may have noise, a kink across several parameters, or the edge of "
+    "its domain here.",
     Status.NONFINITE_START: "The objective, its gradient or its Hessian is not finite (NaN or inf) "
     "at x0. Check the data, and start inside the objective's domain.",
     Status.SINGULAR: "The gradient vanishes but the Hessian is singular, so this is not certified "
     "as a strict minimum. Look for a redundant or unused parameter, or add a small penalty. Centre "
     "any predictor that is far from zero, such as a year.",
     Status.INDEFINITE: "Stopped where the Hessian is not positive definite: a saddle point or a "
-    "maximum. Start elsewhere, or use the default method and stopping rule, which leave these.",
+    "maximum. Start elsewhere, a little away from any symmetric point or bound.",
     Status.NO_MINIMUM: "The iterates diverge while the objective keeps falling: it is unbounded "
     "below or has no minimum at finite x (as with separable data, or the log of a variance of 0). "
     "Check its sign, or add bounds or a penalty.",

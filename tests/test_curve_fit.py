@@ -156,10 +156,12 @@ def test_threads_agree_with_scipy():
 def test_a_minimum_on_a_kink_is_returned_with_a_warning():
     hinge = lambda x, corner, slope: np.where(x < corner, 0, slope * (x - corner))
     x, y = np.arange(7.0), np.array([0, 0, 0, -0.3, 1.1, 1.9, 3])
-    with pytest.warns(OptimizeWarning, match="kink"):
-        popt, pcov = jn.curve_fit(hinge, x, y, (2.5, 1))
-    assert_allclose(popt, [3, 13.9 / 14], rtol=1e-2)
-    assert (np.linalg.eigvalsh(pcov) > 0).all()
+    for _ in range(4):  # A repeated fit takes a shorter way.
+        with pytest.warns(OptimizeWarning, match="kink"):
+            popt, pcov = jn.curve_fit(hinge, x, y, (2.5, 1))
+    assert_allclose(popt, [3, 13.9 / 14], rtol=1e-10)
+    squares = np.sum((hinge(x, *popt) - y) ** 2)
+    assert_allclose(pcov, [[np.nan, np.nan], [np.nan, squares / 5 / 14]])
 
 
 def test_one_failure_raises():

@@ -181,10 +181,11 @@ def test_a_wrong_gradient_exhausts_the_halving():
 
 
 @pytest.mark.parametrize("fun", [lambda x: jnp.abs(x - 1), lambda x: jnp.abs(x - 1) + x**2 / 7])
-def test_a_kink_exhausts_the_halving(fun):
+def test_a_minimum_on_a_kink(fun):
     for result in alone_and_in_a_batch(fun, 3.3):
-        assert status(result) is Status.LINE_SEARCH_FAILED
-        assert_allclose(result.x, 1, atol=1e-10)
+        assert result.success
+        assert "kink" in result.message
+        assert_allclose(result.x, 1, atol=1e-14)
 
 
 def test_max_half_bounds_the_halvings():

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxnewton._front.names import name_of_entry
-from jaxnewton._status import MESSAGES, Status
+from jaxnewton._status import MESSAGES, SUCCESSES, Status
 
 _MAX_NAMES = 6
 _FLOAT32 = " In float32 even moderate collinearity looks singular: try float64."
@@ -15,13 +15,32 @@ _BROKEN_DERIVATIVE = (
     "such as 0**h, sqrt(0) or log(0) causes that, give it a safe input and then its true value: "
     'jnp.where(d > 0, jnp.where(d > 0, d, 1) ** h, 0). Or pass jac="fd", or start elsewhere.'
 )
+# A message names only arguments that the called function has. These differ from `minimize`.
+_REWORDED = {
+    "curve_fit": {"maxiter": "maxfev", " at x0": " at p0"},
+    "minimize_marginal": {
+        " at x0": " at theta0",
+        'Or pass jac="fd", or start': "Or start",
+        "Check jac if you gave one; otherwise the": "The",
+    },
+}
+_ON_KINK = (
+    "Converged: a strict minimum that lies on a kink, where the slope in {names} jumps from "
+    "negative to positive. A standard error has no meaning there and is NaN. Those of the other "
+    "parameters take the kink as known."
+)
 
 
 def message(result: Any) -> str:
     if isinstance(result.status, jax.core.Tracer):
         raise TypeError("message is not available under jit or vmap. Use status there.")
-    if np.ndim(result.status) == 0:
-        return _of_one(result)
+    text = _of_one(result) if np.ndim(result.status) == 0 else _of_batch(result)
+    for old, new in _REWORDED.get(result._caller, {}).items():
+        text = text.replace(old, new)
+    return text
+
+
+def _of_batch(result: Any) -> str:
     status = np.asarray(result.status)
     lines = []
     for member, n in count_statuses(status):
@@ -57,6 +76,8 @@ def _of_one(result: Any) -> str:
     if not signs.any():
         return text
     names = _names(result.x, signs != 0)
+    if status in SUCCESSES:
+        return _ON_KINK.format(names=names)
     if status is Status.NONFINITE_START:
         return _BROKEN_DERIVATIVE.format(names=names)
     if status is Status.INVALID_BOUNDS:

@@ -67,6 +67,8 @@ class Result:
     _rows: Any = None
     # From `curve_fit`, the names of the entries of x.
     _names: Any = dataclasses.field(default=None, metadata={"static": True})
+    # The function that was called, if its arguments are not those of `minimize`.
+    _caller: str | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def message(self) -> str:

@@ -1,5 +1,6 @@
 """From a traced problem and its options to a `Result`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -19,6 +20,7 @@ from jaxnewton._front.result import Result
 from jaxnewton._methods.base import Method, Point
 from jaxnewton._methods.iteration import Inputs, Iteration, Solution
 from jaxnewton._methods.stop import Rules, Stop
+from jaxnewton._methods.verdict.judge import ON_KINK
 from jaxnewton._methods.watch import Iterate
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.objective import Params
@@ -26,6 +28,7 @@ from jaxnewton._problem.problem import Recipe, Route
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.fingerprint import stable
 from jaxnewton._tracing.host import is_staging
+from jaxnewton._tracing.smoothness import may_have_kinks
 from jaxnewton._tracing.types import vary, varying_axes
 
 # Each holds some megabytes of XLA's.
@@ -91,7 +94,19 @@ def set_up(
         when_params=when_params,
         box=box,
     )
-    return Iteration(recipe, method, rules, watch), inputs
+    iteration = Iteration(recipe, method, rules, watch)
+    return dataclasses.replace(iteration, holds_kinks=_holds_kinks(iteration)), inputs
+
+
+def _holds_kinks(iteration: Iteration) -> bool:
+    """A smooth objective is spared the cost."""
+    recipe = iteration.recipe
+    return (
+        iteration.method.can_hold_kinks
+        and not iteration.is_sparse
+        and Route.DIFFERENCES not in (recipe.gradient, recipe.hessian)
+        and may_have_kinks(recipe.objective.fun.jaxpr)
+    )
 
 
 def _may_run_directly(iteration: Iteration) -> bool:
@@ -184,7 +199,10 @@ def _result(iteration: Iteration, solution: Solution, calibration: Any, bounds: 
     point, history, hess = outcome.point, outcome.history, outcome.hess
     if iteration.is_sparse and outcome.matrix is not None:
         hess = iteration.recipe.curvature.export(outcome.matrix)
-    whole_numbers = jax.dtypes.canonicalize_dtype(int)
+    active = None
+    if bounds is not None and outcome.active is not None:
+        on_bounds = outcome.active * (outcome.active != ON_KINK)
+        active = layout.split(on_bounds.astype(jax.dtypes.canonicalize_dtype(int)))
     return Result(
         x=layout.unflatten(point.x),
         fun=point.fun,
@@ -197,9 +215,7 @@ def _result(iteration: Iteration, solution: Solution, calibration: Any, bounds: 
         success=outcome.success,
         aux=solution.aux,
         history=history and history._replace(x=layout.unflatten(history.x)),
-        active_mask=None
-        if outcome.active is None
-        else layout.split(outcome.active.astype(whole_numbers)),
+        active_mask=active,
         _suspects=outcome.suspects,
         _bounds=bounds,
     )
@@ -207,7 +223,7 @@ def _result(iteration: Iteration, solution: Solution, calibration: Any, bounds: 
 
 def _evaluations(
     iteration: Iteration, point: Point, calibration: Any, bounded: bool
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """The counts, with the evaluations that finite differences make, but not the verdict's few."""
     recipe, n = iteration.recipe, point.x.shape[-1]
     nfev = njev = point.nfev

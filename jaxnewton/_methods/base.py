@@ -33,6 +33,8 @@ class Task:
     fscale: Array
     # Only for a method that `calls_objective`, and for the check of a sparsity pattern.
     problem: Problem
+    # Whether parameters may be held on kinks. There is then a box.
+    holds_kinks: bool = False
 
     @property
     def curvature(self) -> Curvature:
@@ -140,6 +142,8 @@ class Survey(NamedTuple):
     free: Array | None
     # The parameters whose second derivative is not finite.
     broken: Array
+    # For each parameter that is held on a kink, the gap in which that lies. Otherwise zero.
+    kinks: Array | None = None
 
     @classmethod
     def blank(cls, x: Array, bounded: bool) -> "Survey":
@@ -157,6 +161,7 @@ class Method(abc.ABC):
     stores_matrix: ClassVar[bool] = True
     # It takes Hessian-vector products or differences from `task.problem`, in loops of its own.
     calls_objective: ClassVar[bool] = False
+    can_hold_kinks: ClassVar[bool] = False
 
     @property
     def asks_final_hessian(self) -> bool:

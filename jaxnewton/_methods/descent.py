@@ -21,10 +21,11 @@ from jaxnewton._methods.base import (
     plus_one_if,
 )
 from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.kinks import Kinks, as_bounds, crossed, gaps
 from jaxnewton._methods.steps.units import reach
 from jaxnewton._methods.verdict.diagnosis import Diagnosis, Evidence, Trend, diagnose
 from jaxnewton._problem.box import clip, projected
-from jaxnewton._status import Status, first_that_holds
+from jaxnewton._status import RUNNING, Status, first_that_holds
 from jaxnewton._tracing.types import select, update
 
 # A step is long from this share of the parameters' sizes.
@@ -48,9 +49,10 @@ class Search(NamedTuple):
     probing: Array
     # Parameters on a bound that the step would cross, to be held while it is planned again.
     blocked: Array | None
+    kinks: Kinks | None
 
     @classmethod
-    def at_start(cls, x: Array, bounded: bool) -> "Search":
+    def at_start(cls, x: Array, bounded: bool, holds_kinks: bool) -> "Search":
         zero = jnp.zeros((), x.dtype)
         return cls(
             ready=jnp.bool_(True),
@@ -62,6 +64,7 @@ class Search(NamedTuple):
             rejections=jnp.int32(0),
             probing=jnp.bool_(False),
             blocked=jnp.zeros_like(x, bool) if bounded else None,
+            kinks=Kinks.none_at(x) if holds_kinks else None,
         )
 
 
@@ -94,23 +97,38 @@ class DescentMethod(Method):
 
     def init(self, task: Task, x: Array) -> State:
         hess = task.curvature.empty(x) if self.forms_hessian else None
-        point, search = Point.before_evaluating(x), Search.at_start(x, task.box is not None)
-        return State(point, hess, search, Trend.starting_at(x), self.first_memory(x))
+        search = Search.at_start(x, task.box is not None, task.holds_kinks)
+        return State(
+            Point.before_evaluating(x), hess, search, Trend.starting_at(x), self.first_memory(x)
+        )
 
     def ask(self, task: Task, state: State) -> Query:
         point, search = state.point, state.search
         x = clip(task.box, point.x + search.length * search.direction)
+        if search.kinks is not None:
+            x = search.kinks.next_trial(x, search.rejections == 0)
         return Query.at(
             x, Request.HESSIAN if self.forms_hessian else Request.GRADIENT, search.ready
         )
 
     def wants_hessian(self, task: Task, state: State, trial: Trial) -> Array:
-        return self._weigh(task, state, trial)[0]
+        return self._weigh(task, state, trial).wanted
 
     def step(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
         state = select(state.search.ready, self._try(task, state, trial, hess), state)
         due = state.point.running & ~state.search.ready
-        return lax.cond(due, lambda s: self.plan(task, s), lambda s: s, state)
+        return lax.cond(due, lambda s: self._plan_on_kinks(task, s), lambda s: s, state)
+
+    def _plan_on_kinks(self, task: Task, state: State) -> State:
+        point, search = state.point, state.search
+        planned = self.plan(as_bounds(task, point.x, search.kinks), state)
+        if search.kinks is None:
+            return planned
+        # After a long step, the slope that was seen across a kink is out of date.
+        stale = jnp.any(search.kinks.beyond != point.x) & (search.reach > task.eps ** (1 / 3))
+        stale &= planned.point.status == int(Status.CONVERGED)
+        status = first_that_holds((stale, RUNNING), otherwise=planned.point.status)
+        return planned._replace(point=update(planned.point, status=status))
 
     def reject(self, task: Task, state: State) -> State:
         search = update(state.search, rejections=state.search.rejections + 1)
@@ -134,7 +152,7 @@ class DescentMethod(Method):
             status = first_that_holds((missed, Status.WRONG_SPARSITY), otherwise=point.status)
             point = update(point, status=status)
         diagonal = task.curvature.diagonal(hess)
-        face = Face.at(task, point, diagonal, trend.unit)
+        face = Face.at(as_bounds(task, point.x, state.search.kinks), point, diagonal, trend.unit)
         return point, Survey(
             diagonal=face.diagonal,
             flattest=face.only(self.flattest_mode(state.memory) * lax.rsqrt(jnp.abs(diagonal))),
@@ -144,21 +162,40 @@ class DescentMethod(Method):
             size=face.scale.size,
             free=face.free,
             broken=~jnp.isfinite(diagonal),
+            kinks=gaps(point.x, state.search.kinks, face.free),
         )
 
-    def _weigh(self, task: Task, state: State, trial: Trial) -> tuple[Array, Array, Array]:
-        """Whether the trial is good enough to move to, is finite, and is rounding noise."""
-        at_start = state.point.nfev == 0
+    def _weigh(self, task: Task, state: State, trial: Trial) -> "_Weighed":
+        point, search = state.point, state.search
+        at_start = point.nfev == 0
         finite = all_finite(trial.x, trial.fun, projected(task.box, trial.x, trial.jac))
-        change = _Change.over(task, state.point, trial)
+        change = Change.over(task, point, trial)
         noisy = ~at_start & _is_noise(task, state, trial, change)
         credible = finite & ~noisy & ~_falls_too_far(task, state, change)
-        return at_start | (credible & self.accepts(task, state, trial)), finite, noisy
+        wanted = at_start | (credible & self.accepts(task, state, trial))
+        if search.kinks is None:
+            return _Weighed(wanted, finite, noisy, None)
+
+        # A kink is looked for where a short step has gained nothing.
+        bisecting, short = search.kinks.is_bisecting, search.length * search.reach < task.eps**0.25
+        looks = credible & ~at_start & ~search.probing & (bisecting | (short & (change.rise >= 0)))
+        moved = (trial.x != point.x) & ~search.kinks.hops
+        jumps = lax.cond(
+            looks,
+            lambda: crossed(task, point, state.hess, trial, moved),
+            lambda: jnp.zeros_like(moved),
+        )
+        kinks = search.kinks.narrowed(point.x, trial.x, jumps)
+        located = kinks.is_located(task, state.trend.unit)
+        # f is higher at a located kink if it jumps there too.
+        arrives = located & credible & (change.rise <= search.noise)
+        kinks = select(located & ~arrives, kinks.abandoned(), kinks)
+        return _Weighed(arrives | (wanted & ~kinks.is_bisecting), finite, noisy, kinks)
 
     def _try(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
         point, search = state.point, state.search
         at_start = point.nfev == 0
-        wanted, finite, noisy = self._weigh(task, state, trial)
+        wanted, finite, noisy, kinks = self._weigh(task, state, trial)
         point = update(point, nfev=point.nfev + 1)
         if hess is not None:
             used = hess
@@ -174,11 +211,25 @@ class DescentMethod(Method):
             step_length=search.length,
             status=first_that_holds((~finite, Status.NONFINITE_START)),
         )
-        moved = state._replace(
-            point=arrived, hess=hess, search=update(search, ready=False, rejections=0)
-        )
-        rejected = self.reject(task, end_if(noisy, Status.NO_MINIMUM, state._replace(point=point)))
+        search = update(search, ready=False, rejections=0)
+        state = state._replace(point=point)
+        rejected = self.reject(task, end_if(noisy, Status.NO_MINIMUM, state))
+        if kinks is not None:
+            search = search._replace(kinks=kinks.after_move(point.x, trial.x))
+            goes_on = state._replace(search=state.search._replace(kinks=kinks))
+            rejected = rejected._replace(search=rejected.search._replace(kinks=kinks.abandoned()))
+            rejected = select(kinks.is_bisecting & ~wanted, goes_on, rejected)
+        moved = state._replace(point=arrived, hess=hess, search=search)
         return select(at_start | (wanted & finite), moved, rejected)
+
+
+class _Weighed(NamedTuple):
+    # The trial is good enough to move to; is finite; is rounding noise.
+    wanted: Array
+    finite: Array
+    noisy: Array
+    # With what the trial has shown.
+    kinks: Kinks | None
 
 
 def slope_along(gradient: Array, step: Array, task: Task) -> Array:
@@ -187,7 +238,7 @@ def slope_along(gradient: Array, step: Array, task: Task) -> Array:
     return jnp.sum(terms if task.box is None else jnp.where(step == 0, 0, terms))
 
 
-class _Change(NamedTuple):
+class Change(NamedTuple):
     """The change in f over a trial step, and what the slopes at its two ends predict."""
 
     rise: Array
@@ -195,12 +246,12 @@ class _Change(NamedTuple):
     there: Array
 
     @classmethod
-    def over(cls, task: Task, point: Point, trial: Trial) -> "_Change":
+    def over(cls, task: Task, point: Point, trial: Trial) -> "Change":
         here, there = (slope_along(end.jac, trial.x - point.x, task) for end in (point, trial))
         return cls(trial.fun - point.fun, here, there)
 
 
-def _is_noise(task: Task, state: State, trial: Trial, change: _Change) -> Array:
+def _is_noise(task: Task, state: State, trial: Trial, change: Change) -> Array:
     """Whether the tail of a runaway has reached rounding noise, where lower values mean nothing.
 
     On a smooth tail, the change in f lies between what the slopes at the step's two ends predict.
@@ -215,7 +266,7 @@ def _is_noise(task: Task, state: State, trial: Trial, change: _Change) -> Array:
     return state.trend.is_in_tail(task, point.fun) & telling & (gap > search.noise)
 
 
-def _falls_too_far(task: Task, state: State, change: _Change) -> Array:
+def _falls_too_far(task: Task, state: State, change: Change) -> Array:
     """Whether a long step on a plateau gains more than its slopes could give.
 
     Far out, many formulas are mostly rounding noise. A real cliff is reached by shorter steps.
@@ -253,6 +304,8 @@ def with_plan(
         probing=probing,
         blocked=None if face.free is None else False,
     )
+    if search.kinks is not None and face.push is not None:
+        search = search._replace(kinks=update(search.kinks, hops=face.push > 0))
     return state._replace(point=point, search=search, trend=diagnosis.trend)
 
 

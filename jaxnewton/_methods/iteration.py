@@ -84,6 +84,7 @@ class Outcome(NamedTuple):
     suspects: Array
     active: Array | None
     history: History | None = None
+    kinks: Array | None = None
 
 
 class Solution(NamedTuple):
@@ -100,6 +101,7 @@ class Iteration:
     rules: Rules
     watch: Watch
     mode: Mode = dataclasses.field(default_factory=Mode.current, kw_only=True)
+    holds_kinks: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     def is_sparse(self) -> bool:
@@ -118,7 +120,12 @@ class Iteration:
 
     def task(self, inputs: Inputs) -> Task:
         problem = self.recipe.bind(inputs.params, inputs.typical, inputs.box)
-        return Task(self.recipe, inputs.box, inputs.tol, inputs.fscale, problem)
+        box = inputs.box
+        if self.holds_kinks and box is None:
+            # A kink is held as a bound is.
+            layout = self.recipe.objective.layout
+            box = Box(*(jnp.full(layout.n, end, layout.dtype) for end in (-np.inf, np.inf)))
+        return Task(self.recipe, box, inputs.tol, inputs.fscale, problem, self.holds_kinks)
 
     def start(self, inputs: Inputs) -> State:
         task, x = self.task(inputs), inputs.start
@@ -183,12 +190,14 @@ class Iteration:
 
     def finish(self, inputs: Inputs, state: State) -> Outcome:
         method = self.method
-        point, suspects, active = judge.conclude(
+        point, suspects, active, kinks = judge.conclude(
             self.task(inputs), state.method.point, state.inquiry
         )
         matrix = self._hessian(state) if method.returns_hessian else method.matrix(state.method)
         shown = self.shown_matrices(point, active, matrix)
-        return Outcome(point, is_success(point.status), matrix, *shown, suspects, active)
+        return Outcome(
+            point, is_success(point.status), matrix, *shown, suspects, active, kinks=kinks
+        )
 
     def shown_matrices(
         self, point: Point, active: Array | None, matrix: Array | None

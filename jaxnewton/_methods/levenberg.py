@@ -10,7 +10,7 @@ radius. Two additions cover the cases in which that is slow:
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +19,7 @@ from jaxnewton._curvature.squares import FACTOR, GRAM, REST
 from jaxnewton._methods.base import Point, Query, Request, Survey, Task, Trial
 from jaxnewton._methods.descent import Search, State, end_if, examine, unless_blocked, with_plan
 from jaxnewton._methods.newton import way_on
+from jaxnewton._methods.steps import kinks
 from jaxnewton._methods.steps.face import Face
 from jaxnewton._methods.steps.halving import HalvingMethod
 from jaxnewton._methods.steps.shift import Spectrum, solve_shifted
@@ -35,6 +36,10 @@ _RISE, _FALL = 4, 10
 _NEEDLESS = 0.1
 # The least trust radius, in sizes of the parameters: about enough to double one or reach zero.
 _LEAST_RADIUS = 0.5
+# The residuals count as linear in a parameter whose curvature is that of J'J to this share, which
+# finite differences also reach. It may leap if it alone would gain this share of f: where it gains
+# less, as for a peak in the wrong place, the leap loses more fits than it wins.
+_LINEAR, _WORTH_A_LEAP = 1e-3, 0.3
 # The radius doubles after a long step whose gain was within this share of the predicted one.
 _WELL_PREDICTED = 0.25
 # Progress is slow if a step gains less than this share of f (Fletcher and Xu, 1987).
@@ -59,6 +64,8 @@ class Bend(NamedTuple):
 class Memory(NamedTuple):
     damping: Array
     radius: Array
+    # The damped curvature along the step: as much damping again would halve it.
+    stiffness: Array
     # The true Hessian is in use; and must stay so, because the solve is about to end.
     exact: Array
     closing: Array
@@ -77,12 +84,14 @@ class Memory(NamedTuple):
 class Levenberg(HalvingMethod):
     # A `Stop` rule may end the solve at a damped step, which has not tested the true Hessian.
     stops_early: bool = False
+    can_hold_kinks: ClassVar[bool] = True
 
     def first_memory(self, x: Array) -> Memory:
         real, no = lambda value: jnp.full((), value, x.dtype), jnp.bool_(False)
         return Memory(
             damping=real(_FIRST_DAMPING),
             radius=real(_LEAST_RADIUS),
+            stiffness=real(0),
             exact=no,
             closing=no,
             last_fun=real(0),
@@ -111,12 +120,13 @@ class Levenberg(HalvingMethod):
         state = state._replace(memory=memory)
         diagonal = task.curvature.diagonal(state.hess)
         face = Face.at(task, point, diagonal, state.trend.unit, state.search.blocked)
+        face = _with_linear_sizes(state, face)
         metric, damping = _metric(point, face), memory.damping
         model = _with_rest(state.hess, memory.exact)
         solved = solve_shifted(
             task.curvature, model, face, point.jac, damping, metric, memory.spectrum
         )
-        step, lowest = solved.evidence.step, solved.evidence.lowest
+        step = solved.evidence.step
 
         # Not positive definite: go back to J'J if that is allowed, or else damp more.
         gives_way = memory.exact & ~memory.closing
@@ -128,9 +138,8 @@ class Levenberg(HalvingMethod):
         diagnosis = examine(task, state, face, solved.evidence)
         excess = reach(face.scale.size, step) / memory.radius
         too_long = (excess > 1) & ~diagnosis.short
-        raised = jnp.maximum(
-            _RISE * damping, (damping + jnp.abs(lowest)) * jnp.minimum(excess, 1e3)
-        )
+        stiffness = diagnosis.trend.decrement / jnp.sum(metric * step * step)
+        raised = jnp.maximum(_RISE * damping, stiffness * jnp.minimum(excess, 1e3))
         overlong = state._replace(memory=update(memory, damping=raised))
 
         unproven = ~memory.exact | _still_shrinks(task, state, face, diagnosis.trend.decrement)
@@ -161,6 +170,7 @@ class Levenberg(HalvingMethod):
         memory = update(
             memory,
             closing=jnp.where(memory.diagnosed, memory.closing, settling),
+            stiffness=stiffness,
             last_fun=point.fun,
             rough_gain=rough_gain,
             exact_gain=exact_gain,
@@ -174,8 +184,8 @@ class Levenberg(HalvingMethod):
 
     def retreat(self, task: Task, state: State) -> State:
         search, memory = state.search, state.memory
-        # The damping starts to tell at the least curvature, and rises faster each time.
-        base = jnp.maximum(memory.damping, jnp.abs(state.trend.lowest) / _RISE)
+        # The damping starts to tell at the curvature along the step, and rises faster each time.
+        base = jnp.maximum(memory.damping, memory.stiffness / _RISE)
         memory = update(
             memory,
             damping=base * (1 << jnp.minimum(search.rejections, _MAX_REDAMPINGS)),
@@ -191,7 +201,9 @@ class Levenberg(HalvingMethod):
         assert hess is not None
         if self.stops_early:
             unit, heading = state.trend.unit, state.search.direction
-            point, survey = survey_by_true_hessian(task, state.point, unit, heading, hess)
+            walled = kinks.as_bounds(task, state.point.x, state.search.kinks)
+            point, survey = survey_by_true_hessian(walled, state.point, unit, heading, hess)
+            survey = survey._replace(kinks=kinks.gaps(point.x, state.search.kinks, survey.free))
         else:
             point, survey = super().survey(task, state, hess)
         # Curvature that comes from S alone makes a minimum, but J has lost rank there.
@@ -209,8 +221,9 @@ def _review(task: Task, state: State) -> Memory:
     gain = memory.last_fun - state.point.fun
     ratio = gain / jnp.where(memory.exact, memory.exact_gain, memory.rough_gain)
     damping = memory.damping * jnp.fmin(jnp.fmax(1 / _FALL, 1 - (2 * ratio - 1) ** 3), 2)
-    damping = jnp.where(memory.closing, memory.damping / _FALL**2, damping)
     needless = damping < jnp.maximum(_NEEDLESS * state.trend.lowest, task.zero_curvature)
+    # Damping can hide a long step along a flat valley, so the solve may not end under it.
+    needless |= memory.closing
     trusted = (jnp.abs(ratio - 1) < _WELL_PREDICTED) & (search.reach > memory.radius / 4)
     better = jnp.abs(gain - memory.exact_gain) < jnp.abs(gain - memory.rough_gain)
     return update(
@@ -227,6 +240,19 @@ def _still_shrinks(task: Task, state: State, face: Face, decrement: Array) -> Ar
     rounding = task.eps**2 * jnp.sum(face.diagonal * face.scale.size**2)
     matters = decrement > rounding + task.eps ** (1 / 3) * state.point.fun
     return matters & (decrement < state.trend.decrement / _RISE)
+
+
+def _with_linear_sizes(state: State, face: Face) -> Face:
+    """Let a height that is out by a large factor be put right in one step.
+
+    Otherwise the other parameters make up for it meanwhile, and cross poles or land on plateaus.
+    """
+    slope, size = jnp.abs(state.point.jac), face.scale.size
+    own_step = slope / face.diagonal
+    is_linear = jnp.abs(jnp.diagonal(state.hess[REST])) < _LINEAR * face.diagonal
+    leaps = is_linear & (own_step > size) & (own_step * slope / 2 > _WORTH_A_LEAP * state.point.fun)
+    size = jnp.where(leaps & (own_step < jnp.inf), own_step / _LEAST_RADIUS, size)
+    return face._replace(scale=face.scale._replace(size=size))
 
 
 def _metric(point: Point, face: Face) -> Array:

@@ -1,13 +1,13 @@
 """The default method: Newton's step, with a shift where needed and step halving."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnewton._methods.base import Point, Task
-from jaxnewton._methods.descent import State, end_if, examine, unless_blocked, with_plan
+from jaxnewton._methods.base import Point, Task, Trial
+from jaxnewton._methods.descent import Change, State, end_if, examine, unless_blocked, with_plan
 from jaxnewton._methods.steps.face import Face
 from jaxnewton._methods.steps.halving import HalvingMethod, sidestep
 from jaxnewton._methods.steps.shift import (
@@ -31,6 +31,8 @@ _IDLE_SHIFT_FACTOR = 256
 # A leap on weak evidence tends to land on a plateau. So a step from a Hessian that is changing is
 # first tried at no more than one size, and a shifted step at this share, doubled while it binds.
 _FIRST_RADIUS = 0.125
+# f counts as quadratic over a step if the trapezoidal rule gives its gain to within this share.
+_QUADRATIC = 0.25
 # Parameters with under this share of a step's gain can be left out of it, and it still descends.
 _IDLE_SHARE = 0.25
 # Caution ends once x has grown this much, or a divergence would take hundreds of steps to show.
@@ -60,6 +62,8 @@ class Newton(HalvingMethod):
     True -1.000
     """
 
+    can_hold_kinks: ClassVar[bool] = True
+
     def first_memory(self, x: Array) -> Memory:
         real = lambda value: jnp.full((), value, x.dtype)
         return Memory(real(0), real(FIRST_SHIFT), real(_FIRST_RADIUS), Spectrum.unknown(x))
@@ -68,7 +72,7 @@ class Newton(HalvingMethod):
         point, memory = state.point, state.memory
         diagonal = task.curvature.diagonal(state.hess)
         face = Face.at(task, point, diagonal, state.trend.unit, state.search.blocked)
-        metric = shift_metric(face, point.jac)
+        metric = shift_metric(face, point)
         guess = first_guess(memory.carried, face, metric)
         hopeless = (memory.shift == 0) & (jnp.min(face.only(diagonal, 1)) <= 0)
         shift = jnp.where(hopeless, guess, memory.shift)
@@ -107,6 +111,14 @@ class Newton(HalvingMethod):
         planned = planned._replace(memory=memory)
         planned = unless_blocked(task, state, diagnosis, solved.evidence.step, planned)
         return select(solved.ok, planned, retry)
+
+    def accepts(self, task: Task, state: State, trial: Trial) -> Array:
+        """Nothing vouches for the first Hessian, so a leap from it must find f quadratic."""
+        point, search = state.point, state.search
+        leaps = (point.nit == 0) & (search.shift == 0) & (search.length * search.reach > 1)
+        rise, here, there = Change.over(task, point, trial)
+        misled = jnp.abs(rise - (here + there) / 2) > search.noise - _QUADRATIC * rise
+        return super().accepts(task, state, trial) & ~(leaps & misled)
 
 
 def _is_dragged(point: Point, face: Face, diagnosis: Diagnosis, step: Array, size: Array) -> Array:

@@ -86,14 +86,18 @@ def conclude(
     if absolute_sigma and not known_sigma:
         # No sigma describes the outliers, whose pull can only widen the errors.
         dispersion = xp.where(dispersion > 1, dispersion, 1)
-    fit = dataclasses.replace(fit, aux=None, dispersion=dispersion, _rows=rows, _names=names)
+    fit = dataclasses.replace(
+        fit, aux=None, dispersion=dispersion, _rows=rows, _names=names, _caller="curve_fit"
+    )
     pcov = dispersion[..., None, None] * fit.hess_inv
     if fit.active_mask is not None and (xp is jnp or fit.active_mask.any()):
         pcov = _ignoring_bounds(xp, fit, rows, pcov)
-    if xp is np and fit.success.all() and np.isfinite(pcov).all():
+    kinked: Any = fit._suspects != 0  # In a success, only a parameter on a kink is marked.
+    if xp is np and fit.success.all() and np.isfinite(pcov).all() and not kinked.any():
         return Answer(fit.x.copy(), pcov, fit)
     known = xp.isfinite(pcov).all(axis=(-2, -1), keepdims=True)
     pcov = xp.where(fit.success[..., None, None], xp.where(known, pcov, xp.inf), xp.nan)
+    pcov = xp.where(kinked[..., None] | kinked[..., None, :], xp.nan, pcov)
     return Answer(xp.where(fit.success[..., None], fit.x, xp.nan), pcov, fit)
 
 
@@ -141,6 +145,8 @@ def report(answer: Answer, full_output: bool) -> CurveFit:
     elif not fit.success:
         xp: Any = np if isinstance(pcov, np.ndarray) else jnp
         popt, pcov = fit.x.copy(), xp.asarray(_pcov_without_success(fit), pcov.dtype)
+    elif np.any(fit._suspects):
+        _warn(fit.message)
     elif not pcov[0, 0] < np.inf:
         _warn("Covariance of the parameters could not be estimated: the points are too few for it.")
     return CurveFit((popt, pcov, *(_details(fit) if full_output else ())), fit)
@@ -154,7 +160,7 @@ def _pcov_without_success(fit: Any) -> np.ndarray:
     if ended_flat(np, fit.status, fit.fun, fit.x, slopes):
         _warn(f"Covariance of the parameters could not be estimated. {fit.message}", _CALLER + 1)
         return np.full(fit.hess.shape, np.inf)
-    # The minimum of a piecewise model is often on a kink, where the gradient does not vanish.
+    # The minimum may be on a kink across several parameters, where the gradient does not vanish.
     if fit.status == Status.LINE_SEARCH_FAILED and fit.nit > 0:
         loose = np.ones(len(slopes), bool) if fit._bounds is None else np.not_equal(*fit._bounds)
         block, inverse = np.ix_(loose, loose), np.zeros(fit.hess.shape)
@@ -164,8 +170,7 @@ def _pcov_without_success(fit: Any) -> np.ndarray:
             if slopes @ inverse @ slopes <= _ERRORS_FROM_MINIMUM**2 * fit.dispersion:
                 _warn(_ON_A_KINK, _CALLER + 1)
                 return float(fit.dispersion) * inverse
-    message = fit.message.replace("maxiter", "maxfev").replace(" at x0", " at p0")
-    raise RuntimeError(f"Optimal parameters not found: {message}")
+    raise RuntimeError(f"Optimal parameters not found: {fit.message}")
 
 
 def _warn_of_batch(fit: Result, unknown: np.ndarray) -> None:

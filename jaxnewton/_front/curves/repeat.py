@@ -69,7 +69,7 @@ class _Repeat:
         if not np.isfinite(self._numbers).all():
             return None
         run()
-        if not outcome.success:
+        if not outcome.success or (outcome.kinks is not None and outcome.kinks.any()):
             return None
         values: Any
         x, weights, (near, values) = points.x, points.weights, aux[-2:]

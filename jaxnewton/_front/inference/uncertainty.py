@@ -107,7 +107,8 @@ def _formula(
         variance = variances.from_dense(form, fit["hess"], fit["hess_inv"], query)
     variance = variance * form.spread(dispersion.astype(x.dtype))
     usable = (fit["success"] | flat)[..., None]
-    unknown = ~usable | query.depends_on(held & ~fixed)
+    on_kink = suspects & fit["success"][..., None]
+    unknown = ~usable | query.depends_on((held & ~fixed) | on_kink)
     if rows is None:
         unknown = unknown | suspects
     is_exact = ~query.depends_on(~fixed) & usable

@@ -157,7 +157,7 @@ def _fit(
         recipe = Uncalibrated(objective, Route.REVERSE, Route.DIFFERENCES)
         with plainly():
             fit = solve(recipe, TrustRegion(), theta0, params, box, options)
-        return dataclasses.replace(fit, aux=None)
+        return dataclasses.replace(fit, aux=None, _caller="minimize_marginal")
 
     def answer(best: _Best, theta: Array) -> tuple[_Best, tuple[Any, Any]]:
         found = evaluate(integral, arrays, theta, best.mode)

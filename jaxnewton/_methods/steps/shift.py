@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxnewton._curvature.base import Curvature
-from jaxnewton._methods.base import all_finite
+from jaxnewton._methods.base import Point, all_finite
 from jaxnewton._methods.steps.face import Face
+from jaxnewton._methods.steps.units import size_of_terms
 from jaxnewton._methods.verdict.diagnosis import Evidence
 
 # The first shift, relative to the metric (beta in Nocedal and Wright, algorithm 3.3).
@@ -24,6 +25,8 @@ SHIFT_FACTOR = 4
 _BOUND_MARGIN = 1.5
 # A parameter with no curvature of its own is given this share of the largest.
 _LEAST_CURVATURE = 1e-8
+# A size is a relic of the start if it is this many times the move that would double f's terms.
+_STALE = 1e3
 # Mixed into each round, so that no direction is ever lost for good.
 _PROBE_WEIGHT = 1e-2
 
@@ -51,14 +54,17 @@ def probe(x: Array) -> Array:
     return jnp.asarray(np.random.default_rng(0).normal(size=x.size) / x.size**0.5, x.dtype)
 
 
-def shift_metric(face: Face, gradient: Array) -> Array:
+def shift_metric(face: Face, point: Point) -> Array:
     """The diagonal matrix that a shift multiplies: the identity, in rescaled parameters.
 
     Scaling by the Hessian's diagonal alone lets a parameter with little curvature fly off. Scaling
     by the size of x alone ignores the problem. This is the geometric mean of the two. A parameter
     whose own Newton step would overreach its size is damped more: a linear one, by its size alone.
     """
-    size, gradient, diagonal = face.scale.size, face.only(gradient), face.only(face.diagonal)
+    gradient, diagonal = face.only(point.jac), face.only(face.diagonal)
+    size_of_f = size_of_terms(point.x, diagonal) + jnp.abs(point.fun)
+    size = jnp.fmin(face.scale.size, _STALE * jnp.sqrt(size_of_f / jnp.abs(diagonal)))
+    size = jnp.where(size > 0, size, face.scale.size)
     curvature, slope = jnp.abs(diagonal) * size * size, jnp.abs(gradient) * size
     largest = jnp.max(curvature)
     largest = jnp.where(largest > 0, largest, jnp.max(slope))

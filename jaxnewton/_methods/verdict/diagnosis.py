@@ -2,11 +2,9 @@
 
 A small gradient proves little: `exp(-x)` and `x**3` have one, with a positive Hessian. So the loop
 goes on until the Newton step is small too, and the Hessian *steady*: barely changed by the last
-step. That only makes a claim. `verdict.py` decides whether it is a success.
+step. That only makes a claim. `judge.py` decides whether it is a success.
 """
 
-import dataclasses
-from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -63,6 +61,7 @@ class Trend(NamedTuple):
     first_fun: Array
     first_norm: Array
     unit: Array
+    # Twice the decrease that the step predicts.
     decrement: Array
     lowest: Array
     idle: Array
@@ -80,8 +79,10 @@ class Trend(NamedTuple):
         )
 
     def has_little_left(self, task: Task, fun: Array) -> Array:
-        little = jnp.minimum(task.eps ** (1 / 3) * jnp.abs(fun), _TAIL * (self.first_fun - fun))
-        return self.decrement <= little
+        # Where f tends to zero, as with separable data, its terms and their rounding do not.
+        share, drop = task.eps ** (1 / 3), self.first_fun - fun
+        size_of_f = jnp.abs(fun) + share * jnp.minimum(drop, task.fscale)
+        return self.decrement <= jnp.minimum(share * size_of_f, _TAIL * drop)
 
     def is_in_tail(self, task: Task, fun: Array) -> Array:
         """Whether this is a runaway with next to nothing left to gain."""
@@ -114,203 +115,98 @@ def has_diverged(point: Point, first_fun: Array, first_norm: Array) -> Array:
 def diagnose(
     task: Task, point: Point, trend: Trend, last_step: Array, face: Face, evidence: Evidence
 ) -> Diagnosis:
-    ask = _Questions(task, face.seen(point), trend, last_step, face, evidence)
-    idle = jnp.where(ask.is_idling, trend.idle + 1, jnp.where(ask.is_at_floor, trend.idle, 0))
-    runaway = jnp.where(ask.is_recovering, trend.runaway // 2, trend.runaway)
-    runaway = jnp.where(ask.has_recovered, 0, runaway)
-    runaway = jnp.where(ask.is_escaping, trend.runaway + 1, runaway)
+    point, eps, at_start = face.seen(point), task.eps, point.nit == 0
+    step, pivots, previous_pivots, lowest, shift = evidence
+    first_fun = jnp.where(at_start, point.fun, trend.first_fun)
+    magnitude, drop = jnp.abs(point.fun), jnp.abs(first_fun - point.fun)
+    terms, decrement = size_of_terms(point.x, face.diagonal), jnp.abs(jnp.sum(point.jac * step))
+
+    # How long the step is, and what rounding could hide.
+    sizes_for = lambda change: span(point.x, face.scale.unit, face.diagonal, terms + change)
+    sizes = sizes_for(jnp.minimum(drop, magnitude + task.fscale))
+    size = reach(sizes, step)
+    short = reach(sizes_for(magnitude + task.fscale), step) <= eps ** (1 / 3)
+    hidden = jnp.where(short, task.fscale, 0)
+    floor = task.recipe.decrement_noise(magnitude, terms + hidden, jnp.abs(lowest + shift))
+    at_floor = decrement <= ROUNDINGS * eps * magnitude + floor
+    # Over a short step the slopes are more trustworthy than the values.
+    noise = task.recipe.value_noise(magnitude, terms)
+    noise += jnp.where(short, eps**0.5 * (magnitude + task.fscale), 0)
+
+    # What the last step changed.
+    slight = _STEADY * jnp.minimum(point.step_length, 1)
+    steady = jnp.all(jnp.abs(pivots - previous_pivots) < slight * jnp.abs(previous_pivots))
+    stalled = at_floor & (decrement >= (1 - slight) * trend.decrement) & ~at_start
+    level = task.gradient_is_small(point)
+    definite = (shift == 0) & (lowest > task.recipe.least_curvature)
+    firm = definite & steady
+
+    # A minimum.
+    arrived = (level & (size <= task.tol)) | (size <= _NEGLIGIBLE * eps)
+    at_once = definite & arrived & (size <= max(_ALREADY_THERE, _NEGLIGIBLE * eps))
+    converged = jnp.where(at_start, at_once, firm & (arrived | (stalled & short)))
+    converged &= face.is_settled(jnp.where(stalled, 0, decrement))
+
+    # A dead end.
+    still = (level & (size <= jnp.minimum(task.tol, eps**0.5))) | (size <= _NEARLY_NEGLIGIBLE * eps)
+    idling = (still & ~firm) | (stalled & (firm | (jnp.abs(lowest) <= task.zero_curvature)))
+    idling &= face.is_settled(jnp.zeros_like(size))
+    idle = jnp.where(idling, trend.idle + 1, jnp.where(at_floor, trend.idle, 0))
+
+    # A runaway.
+    escaping, slowing = _course(task, point, last_step, face, evidence)
+    collapsed = decrement < _COLLAPSE * trend.decrement
+    escaping &= ~short & ~collapsed
+    # In the tail, rounding noise slows some steps too.
+    slowing &= short | ~trend.is_in_tail(task, point.fun)
+    slowing &= collapsed | (lowest > task.recipe.least_curvature)
+    runaway = jnp.where(slowing, jnp.where(short | steady, 0, trend.runaway // 2), trend.runaway)
+    runaway = jnp.where(escaping, trend.runaway + 1, runaway)
+    # While the curvature holds, the minimum may just be that of data far smaller than the start.
+    last_share = jnp.where(lowest > eps ** (1 / 3), eps**2, eps ** (2 / 3))
+    least_gain = ROUNDINGS * eps * magnitude + last_share * jnp.minimum(drop, task.fscale)
+    is_saddle = (lowest < -(eps**0.5)) | jnp.any(face.only(face.diagonal) < 0)
+    spent = level & (decrement <= least_gain) & (escaping | ~is_saddle)
+    diverged = has_diverged(point, first_fun, trend.first_norm) & (escaping | ~definite)
+    run_away = diverged | (spent & (runaway >= 2 * _RUNAWAY_AFTER))
+
     return Diagnosis(
         trend=update(
             trend,
-            first_fun=ask.first_fun,
+            first_fun=first_fun,
             unit=face.scale.unit,
-            decrement=ask.decrement,
-            lowest=evidence.lowest,
+            decrement=decrement,
+            lowest=lowest,
             idle=idle,
             runaway=runaway,
         ),
-        status=first_that_holds(
-            (ask.has_converged, Status.CONVERGED), (ask.has_run_away(runaway), Status.NO_MINIMUM)
-        ),
+        status=first_that_holds((converged, Status.CONVERGED), (run_away, Status.NO_MINIMUM)),
         kind=first_that_holds(
-            (ask.is_definite, Status.CONVERGED),
-            (jnp.abs(evidence.lowest) > task.zero_curvature**0.5, Status.INDEFINITE),
+            (definite, Status.CONVERGED),
+            (jnp.abs(lowest) > task.zero_curvature**0.5, Status.INDEFINITE),
             otherwise=Status.SINGULAR,
         ),
         dead_end=idle >= _DEAD_END_AFTER,
-        span=ask.span,
-        step_size=ask.step_size,
-        short=ask.is_short,
-        steady=ask.is_steady,
-        noise=ask.noise,
+        span=sizes,
+        step_size=size,
+        short=short,
+        steady=steady,
+        noise=noise,
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Questions:
-    task: Task
-    point: Point
-    trend: Trend
-    last_step: Array
-    face: Face
-    evidence: Evidence
-
-    @cached_property
-    def at_start(self) -> Array:
-        return self.point.nit == 0
-
-    @cached_property
-    def first_fun(self) -> Array:
-        return jnp.where(self.at_start, self.point.fun, self.trend.first_fun)
-
-    @cached_property
-    def drop(self) -> Array:
-        return jnp.abs(self.first_fun - self.point.fun)
-
-    @cached_property
-    def magnitude(self) -> Array:
-        return jnp.abs(self.point.fun)
-
-    @cached_property
-    def terms(self) -> Array:
-        return size_of_terms(self.point.x, self.face.diagonal)
-
-    @cached_property
-    def decrement(self) -> Array:
-        """Twice the decrease that the step predicts."""
-        return jnp.abs(jnp.sum(self.point.jac * self.evidence.step))
-
-    def _span(self, size_of_f: Array) -> Array:
-        return span(self.point.x, self.face.scale.unit, self.face.diagonal, size_of_f)
-
-    @cached_property
-    def span(self) -> Array:
-        return self._span(self.terms + jnp.minimum(self.drop, self.magnitude + self.task.fscale))
-
-    @cached_property
-    def step_size(self) -> Array:
-        return reach(self.span, self.evidence.step)
-
-    @cached_property
-    def is_short(self) -> Array:
-        wide = self._span(self.terms + self.magnitude + self.task.fscale)
-        return reach(wide, self.evidence.step) <= self.task.eps ** (1 / 3)
-
-    @cached_property
-    def noise(self) -> Array:
-        task = self.task
-        noise = task.recipe.value_noise(self.magnitude, self.terms)
-        # Over a short step the slopes are more trustworthy than the values.
-        return noise + jnp.where(self.is_short, task.eps**0.5 * (self.magnitude + task.fscale), 0)
-
-    @cached_property
-    def is_level(self) -> Array:
-        return self.task.gradient_is_small(self.point)
-
-    @cached_property
-    def curves_upwards(self) -> Array:
-        return self.evidence.lowest > self.task.recipe.least_curvature
-
-    @cached_property
-    def is_definite(self) -> Array:
-        return (self.evidence.shift == 0) & self.curves_upwards
-
-    @cached_property
-    def slight_change(self) -> Array:
-        return _STEADY * jnp.minimum(self.point.step_length, 1)
-
-    @cached_property
-    def is_steady(self) -> Array:
-        now, before = self.evidence.pivots, self.evidence.previous_pivots
-        return jnp.all(jnp.abs(now - before) < self.slight_change * jnp.abs(before))
-
-    @cached_property
-    def is_at_floor(self) -> Array:
-        """Whether the predicted decrease is no more than rounding could cause."""
-        task, evidence = self.task, self.evidence
-        hidden = jnp.where(self.is_short, task.fscale, jnp.minimum(self.drop, task.fscale))
-        floor = task.recipe.decrement_noise(
-            self.magnitude, self.terms + hidden, jnp.abs(evidence.lowest + evidence.shift)
-        )
-        return self.decrement <= ROUNDINGS * task.eps * self.magnitude + floor
-
-    @cached_property
-    def has_stalled(self) -> Array:
-        no_smaller = self.decrement >= (1 - self.slight_change) * self.trend.decrement
-        return self.is_at_floor & no_smaller & ~self.at_start
-
-    @cached_property
-    def has_converged(self) -> Array:
-        size, negligible = self.step_size, _NEGLIGIBLE * self.task.eps
-        arrived = (self.is_level & (size <= self.task.tol)) | (size <= negligible)
-        at_once = arrived & (size <= max(_ALREADY_THERE, negligible))
-        in_the_end = self.is_steady & (arrived | (self.has_stalled & self.is_short))
-        settled = self.face.is_settled(jnp.where(self.has_stalled, 0, self.decrement))
-        return self.is_definite & settled & jnp.where(self.at_start, at_once, in_the_end)
-
-    @cached_property
-    def is_idling(self) -> Array:
-        """Whether the iterates barely move, although this does not look like a minimum."""
-        task, size = self.task, self.step_size
-        still = self.is_level & (size <= jnp.minimum(task.tol, task.eps**0.5))
-        still |= size <= _NEARLY_NEGLIGIBLE * task.eps
-        firm = self.is_definite & self.is_steady
-        flat = jnp.abs(self.evidence.lowest) <= task.zero_curvature
-        idling = (still & ~firm) | (self.has_stalled & (firm | flat))
-        return idling & self.face.is_settled(jnp.zeros_like(size))
-
-    @cached_property
-    def leaders(self) -> Array:
-        """The parameters that the step changes most."""
-        relative = jnp.abs(self.evidence.step) / self.face.scale.size
-        return relative > jnp.max(relative) / 2
-
-    @cached_property
-    def keeps_pace(self) -> Array:
-        return jnp.abs(self.evidence.step) >= _NOT_SHRINKING * jnp.abs(self.last_step)
-
-    @cached_property
-    def has_collapsed(self) -> Array:
-        return self.decrement < _COLLAPSE * self.trend.decrement
-
-    @cached_property
-    def is_escaping(self) -> Array:
-        """Whether a parameter heads outwards, at an undiminished pace, into fading curvature."""
-        evidence, side = self.evidence, jnp.sign(self.point.x)
-        outwards = (side * evidence.step > 0) & (side * self.last_step > 0)
-        if self.task.box is not None:
-            outwards &= jnp.isinf(self.task.box.room(self.point.x, side))
-        fading = jnp.any(evidence.pivots < _FADING * evidence.previous_pivots)
-        moving = (self.point.step_length >= _REAL_GROWTH) & ~self.is_short
-        leaving = jnp.any(self.leaders & outwards & self.keeps_pace)
-        # Along the floor of a flat valley, rounding alone sets the steps and the pivots.
-        drifting = self.is_at_floor & (jnp.abs(evidence.lowest) <= self.task.eps**0.5)
-        drifting &= self.trend.runaway == 0
-        return leaving & fading & moving & ~self.has_collapsed & ~drifting
-
-    @cached_property
-    def is_recovering(self) -> Array:
-        slowing = jnp.any(self.leaders) & ~jnp.any(self.leaders & self.keeps_pace)
-        # A shift shortens a runaway's step and its gain too, but not to next to nothing.
-        slowing &= self.is_short | ~(self.is_in_tail & (self.evidence.shift > 0))
-        # Rounding noise slows some steps too, but does not hold the Hessian steady.
-        noisy = self.is_at_floor | self.is_in_tail
-        return slowing & (self.has_collapsed | (self.curves_upwards & (~noisy | self.is_steady)))
-
-    @cached_property
-    def has_recovered(self) -> Array:
-        """In a long tail, noise can pass for one good step."""
-        long_tail = self.is_in_tail & (self.trend.runaway >= _RUNAWAY_AFTER)
-        return self.is_recovering & (self.is_short | (self.is_steady & ~long_tail))
-
-    @cached_property
-    def is_in_tail(self) -> Array:
-        return self.trend.is_in_tail(self.task, self.point.fun)
-
-    def has_run_away(self, escapes: Array) -> Array:
-        task = self.task
-        size_of_f = self.magnitude + jnp.minimum(self.drop, task.fscale)
-        spent = self.is_level & (self.decrement <= ROUNDINGS * task.eps * size_of_f)
-        diverged = has_diverged(self.point, self.first_fun, self.trend.first_norm)
-        ended = self.is_escaping & (escapes >= 2 * _RUNAWAY_AFTER) & spent
-        return ended | (diverged & (self.is_escaping | ~self.is_definite))
+def _course(
+    task: Task, point: Point, last_step: Array, face: Face, evidence: Evidence
+) -> tuple[Array, Array]:
+    """Of the parameters that the step changes most: whether one heads outwards at an undiminished
+    pace, into fading curvature; and whether all are slowing down."""
+    step, side = evidence.step, jnp.sign(point.x)
+    relative = jnp.abs(step) / face.scale.size
+    leaders = relative > jnp.max(relative) / 2
+    keep_pace = leaders & (jnp.abs(step) >= _NOT_SHRINKING * jnp.abs(last_step))
+    outwards = (side * step > 0) & (side * last_step > 0)
+    if task.box is not None:
+        outwards &= jnp.isinf(task.box.room(point.x, side))
+    fading = jnp.any(evidence.pivots < _FADING * evidence.previous_pivots)
+    escaping = jnp.any(keep_pace & outwards) & fading & (point.step_length >= _REAL_GROWTH)
+    return escaping, jnp.any(leaders) & ~jnp.any(keep_pace)

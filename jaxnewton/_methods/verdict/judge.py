@@ -7,6 +7,7 @@ gets a walk along its flattest direction. Both ask for evaluations as a method d
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnewton._methods.base import Point, Query, Request, Survey, Task, Trial
@@ -14,9 +15,12 @@ from jaxnewton._methods.steps.units import size_of_terms
 from jaxnewton._methods.verdict import certificate
 from jaxnewton._methods.verdict.certificate import Certificate
 from jaxnewton._methods.verdict.flatness import Walk, terrain_of
+from jaxnewton._methods.verdict.one_sided import OneSided
 from jaxnewton._status import Status, first_that_holds, is_one_of, is_success
 from jaxnewton._tracing.types import select, update
 
+# In `Verdict.active`, a parameter that a kink holds.
+ON_KINK = 2
 # A parameter is named if it changes by this share of the one that changes most.
 _INVOLVED = 1e-2
 _DEGENERATE = (Status.SINGULAR, Status.NO_MINIMUM)
@@ -31,10 +35,14 @@ _AMBIGUOUS = (
 
 class Verdict(NamedTuple):
     point: Point
-    # For each parameter: the sign with which it takes part in the failure, or 0.
+    # For each parameter: the sign with which it takes part in the failure, or 0. A success
+    # marks those that are on a kink.
     suspects: Array
-    # With bounds, for each parameter: -1 if its lower bound holds it, 1 if its upper does, or 0.
+    # With bounds, for each parameter: -1 if its lower bound holds it, 1 if its upper does,
+    # `ON_KINK`, or 0.
     active: Array | None
+    # For each parameter on a kink, a distance that takes it clear to either side. Otherwise zero.
+    kinks: Array | None = None
 
 
 class Inquiry(NamedTuple):
@@ -43,27 +51,34 @@ class Inquiry(NamedTuple):
     relative: Array
     certificate: Certificate
     walk: Walk
+    sides: OneSided | None
 
     @classmethod
     def blank(cls, task: Task, x: Array) -> "Inquiry":
         survey = Survey.blank(x, task.box is not None)
-        return cls(survey, jnp.zeros_like(x), Certificate.blank(task, x), Walk.blank(x))
+        sides = OneSided.begin(task, x, survey) if task.holds_kinks else None
+        return cls(survey, jnp.zeros_like(x), Certificate.blank(task, x), Walk.blank(x), sides)
 
 
 def begin(task: Task, point: Point, survey: Survey) -> Inquiry:
     relative = jnp.where(is_success(point.status), survey.flattest, survey.heading) / survey.size
     relative = relative if survey.free is None else jnp.where(survey.free, relative, 0)
     relative /= jnp.max(jnp.abs(relative))
-    return Inquiry(survey, relative, certificate.begin(task, point, survey), Walk.blank(point.x))
+    test = certificate.begin(task, point, survey)
+    sides = OneSided.begin(task, point.x, survey) if task.holds_kinks else None
+    return Inquiry(survey._replace(kinks=None), relative, test, Walk.blank(point.x), sides)
 
 
 def ask(task: Task, point: Point, inquiry: Inquiry) -> Query:
     """The inquiry is over once this asks for nothing."""
-    survey, relative, test, walk = inquiry
+    survey, relative, test, walk, sides = inquiry
     probes = is_success(point.status)
     probe = Query.at(
         certificate.next_probe(task, point, survey, test), Request.GRADIENT, test.is_open
     )
+    if sides is not None:
+        beside = Query.at(sides.next_probe(task, point, survey), Request.GRADIENT)
+        probe = select(sides.is_open, beside, probe)
     there = walk.next_point(task, point, relative * survey.size)
     return select(
         probes, probe, Query.at(there, Request.GRADIENT, _walks(point, inquiry) & walk.is_open)
@@ -78,7 +93,15 @@ def hear(
     walked = inquiry._replace(walk=inquiry.walk.hear(trial.fun - point.fun))
     refuted = probes & ~test.is_open & ~test.holds
     status = first_that_holds((refuted, Status.SINGULAR), otherwise=point.status)
-    return update(point, status=status), select(probes, inquiry._replace(certificate=test), walked)
+    probed = inquiry._replace(certificate=test)
+    if inquiry.sides is not None:
+        passes, sides = inquiry.sides.hear(task, point, inquiry.survey, trial)
+        beside = probes & inquiry.sides.is_open
+        status = first_that_holds(
+            (beside & ~passes, Status.LINE_SEARCH_FAILED), (beside, point.status), otherwise=status
+        )
+        probed = select(beside, inquiry._replace(sides=sides), probed)
+    return update(point, status=status), select(probes, probed, walked)
 
 
 def conclude(task: Task, point: Point, inquiry: Inquiry) -> Verdict:
@@ -92,7 +115,14 @@ def conclude(task: Task, point: Point, inquiry: Inquiry) -> Verdict:
     )
     point = update(point, status=status)
     suspects = _suspects(task, point, survey, inquiry.relative)
-    return Verdict(point, suspects, _active(task, point, survey))
+    active = _active(task, point, survey)
+    if active is None or inquiry.sides is None:
+        return Verdict(point, suspects, active)
+    kinked = inquiry.sides.lengths > 0
+    suspects = jnp.where(kinked & is_success(status), np.int8(1), suspects)
+    return Verdict(
+        point, suspects, jnp.where(kinked, np.int8(ON_KINK), active), inquiry.sides.lengths
+    )
 
 
 def _walks(point: Point, inquiry: Inquiry) -> Array:
