@@ -134,3 +134,73 @@ def bootstrap(count: int = 100, rows: int = 20_000) -> Fits:
     weights = rng.multinomial(rows, np.full(rows, 1 / rows), count).astype(float)
     x0, truth = np.zeros((count, 5)), np.tile(beta, (count, 1))
     return Fits("bootstrapped Poisson regressions", fun, x0, (weights,), truth, None, -10.0, 10.0)
+
+
+def _curves(name: str, model: Any, start: np.ndarray, spread: float, count: int) -> Fits:
+    rng = np.random.default_rng(0)
+    truth = start * (1 + spread * rng.uniform(-1, 1, (count, len(start))))
+    y, residuals = rng.normal(jax.vmap(model)(truth), 0.05), lambda p, y: model(p) - y
+    return Fits(name, _squares(residuals), np.tile(start, (count, 1)), (y,), truth, residuals, -20.0, 20.0)
+
+
+def drug_curves(count: int = 2_000) -> Fits:
+    """One compartment with saturable elimination, by 48 Runge-Kutta steps."""
+
+    def model(p: jax.Array) -> jax.Array:
+        absorb, most, half = jnp.exp(p)
+        slope = lambda t, c: 10 * absorb * jnp.exp(-absorb * t) - most * c / (half + c)
+
+        def step(c: Any, t: jax.Array, h: float = 0.25) -> tuple[Any, Any]:
+            a = slope(t, c)
+            b = slope(t + h / 2, c + h / 2 * a)
+            d = slope(t + h / 2, c + h / 2 * b)
+            c += h / 6 * (a + 2 * b + 2 * d + slope(t + h, c + h * d))
+            return c, c
+
+        return jax.lax.scan(step, 0.0, jnp.arange(48) / 4)[1]
+
+    return _curves("drug curves", model, np.log([1.5, 2.5, 3.0]), 0.3, count)
+
+
+def spectra(count: int = 1_000) -> Fits:
+    """Four Lorentzians on a line."""
+    grid = np.linspace(0, 10, 200)
+
+    def model(p: jax.Array) -> jax.Array:
+        height, centre, width = p[:12].reshape(3, 4, 1)
+        return jnp.sum(height / (1 + ((grid - centre) / width) ** 2), 0) + p[12] + p[13] * grid
+
+    start = np.array([5, 3, 4, 2, 2, 4, 6, 8, 0.3, 0.4, 0.3, 0.5, 1, 0.1])
+    return _curves("spectra", model, start, 0.02, count)
+
+
+def garch_series(count: int = 1_000) -> Fits:
+    """GARCH(1, 1) on 500 returns, with weak priors."""
+
+    def fun(p: jax.Array, y: jax.Array) -> jax.Array:
+        floor, shock, memory = jnp.exp(p[0]), *jax.nn.softmax(jnp.append(p[1:], 0))[:2]
+        step = lambda v, r: (floor + shock * r * r + memory * v, jnp.log(v) + r * r / v)
+        prior = (p[1] + 1) ** 2 / 8 + (p[2] - 1) ** 2 / 8
+        return jax.lax.scan(step, jnp.var(y), y)[1].sum() / 2 + prior
+
+    rng, variance, y = np.random.default_rng(0), np.ones(count), np.empty((count, 500))
+    for i in range(500):
+        y[:, i] = np.sqrt(variance) * rng.normal(size=count)
+        variance = 0.2 + 0.25 * y[:, i] ** 2 + 0.55 * variance
+    x0, truth = (np.tile(p, (count, 1)) for p in ([-1.5, 0, 1], np.log([0.2, 1.25, 2.75])))
+    return Fits("GARCH series", fun, x0, (y,), truth, None, -20.0, 20.0)
+
+
+def gaussian_processes(count: int = 500) -> Fits:
+    """On 24 sites, with weak priors. The data are noisy waves, so the start stands in for a truth."""
+    sites = np.sort(np.random.default_rng(1).uniform(0, 10, 24))
+
+    def fun(p: jax.Array, y: jax.Array) -> jax.Array:
+        kernel = jnp.exp(2 * p[0] - ((sites[:, None] - sites) / jnp.exp(p[1])) ** 2 / 2)
+        root = jnp.linalg.cholesky(kernel + jnp.exp(2 * p[2]) * jnp.eye(24))
+        white = jax.scipy.linalg.solve_triangular(root, y, lower=True)
+        return white @ white / 2 + jnp.log(jnp.diag(root)).sum() + p @ p / 8
+
+    rng, x0 = np.random.default_rng(0), np.tile([0.0, 0, -1], (count, 1))
+    y = np.sin(sites + rng.uniform(0, 6, (count, 1))) + 0.2 * rng.normal(size=(count, 24))
+    return Fits("Gaussian processes", fun, x0, (y,), x0, None, -20.0, 20.0)

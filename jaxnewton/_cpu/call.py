@@ -104,8 +104,9 @@ class Call:
             thread_bytes,
         ]
         self._digest = hashlib.sha256(repr((routine.symbols, sizes, tables)).encode()).hexdigest()
+        runtime.load()
         self._plan = _plan(sizes, tables, routine.symbols)
-        self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(runtime.entrance("jaxnewton_run"))
+        self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(machine.address("jaxnewton_run"))
 
     def _rows(self, number: int, buffer: Buffer) -> list[list[int]]:
         (shape, dtype), content = buffer.member_type(), buffer.content

@@ -1,8 +1,10 @@
 """Where a solve's arrays lie in memory, and functions that are compiled to read and write them."""
 
+import contextlib
 import dataclasses
+import gc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -95,12 +97,25 @@ class Style(NamedTuple):
     most_cells: int
 
 
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing makes enough objects to set off a full collection, a fifth of the whole wait."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Module:
     """Functions that are compiled together."""
 
     def __init__(self, memory: Memory) -> None:
         self.memory, self.scratch_bytes = memory, 0
         self.functions: dict[str, Emitter] = {}
+        self._symbols: dict[str, str] = {}
 
     def add(
         self, name: str, program: Any, inputs: Any, outputs: Any, style: Style, gate: Gate | None
@@ -124,15 +139,18 @@ class Module:
         emitter = Emitter(f"{name}_{machine.HASH}", lanes, stores, arrays.mask)
         self.functions[name], self.scratch_bytes = emitter, max(self.scratch_bytes, emitter.scratch)
 
-    def text(self) -> str:
-        return machine.module_text((f.code, "void") for f in self.functions.values())
+    def text(self, *names: str) -> str:
+        return machine.module_text(
+            (self.functions[n].code, "void") for n in names or self.functions
+        )
 
     def load(self) -> "Loaded":
-        digest = machine.load(self.text())
-        names = {name: f"{name}_{digest}" for name in self.functions}
-        return Loaded(
-            names, {name: f.work for name, f in self.functions.items()}, self.scratch_bytes
-        )
+        """Start to compile the functions that were added since the last call."""
+        if new := [name for name in self.functions if name not in self._symbols]:
+            digest = machine.load(self.text(*new))
+            self._symbols |= {name: f"{name}_{digest}" for name in new}
+        work = {name: function.work for name, function in self.functions.items()}
+        return Loaded(self._symbols, work, self.scratch_bytes)
 
 
 class Loaded(NamedTuple):

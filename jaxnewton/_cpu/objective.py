@@ -10,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnewton._cpu.frame import Gate, Loaded, Memory, Module, Port, Run, Style, avals_of
+from jaxnewton._cpu.frame import (
+    Gate,
+    Loaded,
+    Memory,
+    Module,
+    Port,
+    Run,
+    Style,
+    avals_of,
+    without_collection,
+)
 from jaxnewton._cpu.graph import Unsupported
 from jaxnewton._cpu.solver import OCCUPIED, Solver
 from jaxnewton._cpu.translate.rules import RULES
@@ -24,8 +34,9 @@ from jaxnewton._tracing.hoist import hoist
 from jaxnewton._tracing.lift import Program
 from jaxnewton._tracing.walk import CALLS, primitives
 
-# Derivatives are unrolled, and beyond this n XLA's matrix products are quicker to compile and run.
-_MAX_PARAMETERS = 40
+# A Hessian's entries are unrolled, at about 3 ms each to compile. Beyond these n XLA's matrix
+# products are the shorter wait: for a batch, and for one member at a time.
+_MAX_PARAMETERS, _MAX_ACROSS_ROWS = 40, 20
 # A thread's buffers are never reused for another array, so a large program is better left to XLA.
 _MAX_SCRATCH_BYTES = 2**28
 
@@ -40,7 +51,10 @@ class NativeObjective:
         used = set().union(
             *(primitives(p.jaxpr) for p in (objective.fun, objective.jac, objective.hess) if p)
         )
-        if n > _MAX_PARAMETERS or not used <= {*RULES, *CALLS}:
+        if n > (_MAX_ACROSS_ROWS if across_rows else _MAX_PARAMETERS) or not used <= {
+            *RULES,
+            *CALLS,
+        }:
             raise Unsupported(f"{n} parameters, and the primitives {used - {*RULES, *CALLS}}")
         self._solver, self.memory = solver, dataclasses.replace(solver.memory)
         self._style = Style(across_rows, max(n + 1, 4), 3 * max(n + 1, 4) ** 2)
@@ -135,6 +149,7 @@ class CompiledObjective(NamedTuple):
 
 
 @functools.lru_cache(64)
+@without_collection()
 def objective_for(
     recipe: Recipe, solver: Solver, structure: Any, avals: Any, own: Any, across_rows: bool
 ) -> CompiledObjective | None:

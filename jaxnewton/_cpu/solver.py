@@ -2,13 +2,23 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxnewton._cpu.codegen import runtime
-from jaxnewton._cpu.frame import Gate, Loaded, Memory, Module, Port, Style, avals_of
+from jaxnewton._cpu.frame import (
+    Gate,
+    Loaded,
+    Memory,
+    Module,
+    Port,
+    Style,
+    avals_of,
+    without_collection,
+)
 from jaxnewton._methods.base import Answer
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Stage, State
 from jaxnewton._methods.watch import Watch
@@ -40,6 +50,7 @@ def solver_inputs(inputs: Inputs) -> Inputs:
 
 
 @functools.lru_cache(64)
+@without_collection()
 def _cached(iteration: Iteration, structure: Any, avals: Any, default_float: Any) -> "Solver":
     return Solver(iteration, structure.unflatten(avals))
 
@@ -76,23 +87,24 @@ class Solver:
         n = self.inputs.x0.shape[0]
         return Style(False, max(n + 2, 8), 200) if n <= _MAX_UNROLLED else Style(False, 4, 16)
 
-    def module(self) -> Module:
-        module, state, ports = (
-            Module(self.memory),
-            self.state,
-            (self.inputs, self.state, self.answer),
-        )
+    def add_stages(self, module: Module) -> Iterator[None]:
+        """Pauses after each function, the longest first."""
+        state, ports = self.state, (self.inputs, self.state, self.answer)
         at = lambda stage: Gate(state.stage, lambda own: own.eq(int(stage)))
-        module.add("start", self._start, self.inputs, state, self._style, at(runtime.FRESH))
         for stage in (Stage.ITERATE, Stage.SURVEY, Stage.PROBE):
             program = _trace(functools.partial(self.iteration.apply, stage), *avals_of(ports))[0]
-            module.add(stage.name.lower(), program, ports, state, self._style, at(stage))
-        module.add("finish", self._finish, ports[:2], self.outcome, self._style, OCCUPIED)
-        return module
+            yield module.add(stage.name.lower(), program, ports, state, self._style, at(stage))
+        yield module.add("finish", self._finish, ports[:2], self.outcome, self._style, OCCUPIED)
+        yield module.add("start", self._start, self.inputs, state, self._style, at(runtime.FRESH))
 
     @functools.cached_property
+    @without_collection()
     def stages(self) -> Loaded:
-        return self.module().load()
+        module = Module(self.memory)
+        runtime.load()
+        for _ in self.add_stages(module):
+            module.load()
+        return module.load()
 
     @functools.cached_property
     def wants_hessian(self) -> Loaded:

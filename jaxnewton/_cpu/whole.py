@@ -52,10 +52,11 @@ def whole_solve(
         a.size * a.dtype.itemsize for a, is_own in zip(avals, own, strict=True) if is_own
     )
     across_rows = batch.size < lanes or own_bytes > _MAX_LANE_BYTES
+    stages = solver.stages
     objective = objective_for(iteration.recipe, solver, structure, avals, own, across_rows)
     if objective is None:
         return None
-    code, stages = objective.code, solver.stages
+    code = objective.code
     work = code.work.get("hessian", code.work["gradient"]) + stages.work["iterate"]
     numbers = Run(8, runtime.MEMBERS, 1)
     routine = Routine(

@@ -3,8 +3,10 @@
 Loaded code stays for good, because XLA may hold its address. Everything else is freed.
 """
 
+import contextlib
 import functools
 import hashlib
+import os
 import threading
 from collections.abc import Iterable
 from typing import Any
@@ -15,9 +17,12 @@ from jaxnewton._cpu.codegen.code import Code
 
 # Stands in a function's name for the hash of its module, so that equal names mean equal code.
 HASH = "__hash__"
+TRIPLE = llvm.get_process_triple()
 
 _lock = threading.RLock()
 _loaded: set[str] = set()
+# Modules that wait to be compiled, by their hashes.
+_waiting: dict[str, str] = {}
 
 
 @functools.cache
@@ -27,7 +32,7 @@ def target(triple: str | None = None, cpu: str = "") -> Any:
     llvm.initialize_all_asmprinters()
     features = ""
     if triple is None:
-        triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
+        triple, cpu = TRIPLE, llvm.get_host_cpu_name()
         features = llvm.get_host_cpu_features().flatten()
     machine = llvm.Target.from_triple(triple)
     return machine.create_target_machine(cpu, features, opt=1, codemodel="jitdefault", jit=True)
@@ -61,19 +66,41 @@ def compile_object(text: str, machine: Any) -> bytes:
 
 
 def load(text: str) -> str:
-    """Returns the hash that completes the names of the module's functions."""
+    """Start to compile a module, beside the caller's tracing of the next.
+
+    Returns the hash that completes the names of its functions.
+    """
     digest = hashlib.sha256(text.encode()).hexdigest()[:32]
-    with _lock:
-        if digest not in _loaded:
-            code = compile_object(text.replace(HASH, digest), target())
-            _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
-            _engine().finalize_object()
-            _loaded.add(digest)
+    if digest not in _loaded:
+        _waiting[digest] = text
+        # If there is no thread to be had, `address` does the work.
+        with contextlib.suppress(RuntimeError):
+            threading.Thread(target=_compile_waiting).start()
     return digest
+
+
+def _compile_waiting() -> None:
+    with _lock:
+        while _waiting:
+            digest = next(iter(_waiting))
+            text = _waiting.pop(digest)
+            if digest not in _loaded:
+                code = compile_object(text.replace(HASH, digest), target())
+                _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
+                _engine().finalize_object()
+                _loaded.add(digest)
 
 
 def address(name: str) -> int:
     with _lock:
+        _compile_waiting()
         found: int = _engine().get_function_address(name)
-    assert found, name
+    if not found:
+        raise RuntimeError(f"{name} did not compile. Set JAXNEWTON_PLAIN=1, and report this.")
     return found
+
+
+# A child must not inherit the lock from a thread that it lacks.
+os.register_at_fork(
+    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+)

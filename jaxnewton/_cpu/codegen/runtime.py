@@ -331,6 +331,5 @@ def source(triple: str) -> str:
 
 
 @functools.cache
-def entrance(name: str) -> int:
-    machine.load(source(machine.target().triple))
-    return machine.address(name)
+def load() -> None:
+    machine.load(source(machine.TRIPLE))

@@ -213,17 +213,20 @@ def _shifted(x: Node) -> tuple[Node, Node, Node]:
     With it come the sums of the reciprocals of y, y + 1, ..., y + 7 and of their squares.
     """
     y = (x > 0).where(x, 1 - x)
-    # In u = y (y + 7) the factors of their product pair up.
-    near, u, du = y < _FAR, y * (y + 7), y * 2 + 7
-    inverse = 1 / (u * polynomial(u, (720, 252, 28, 1)))
-    first = polynomial(u, (720, 504, 84, 4)) * inverse
-    squares = (first * first - polynomial(u, (504, 168, 12)) * inverse) * du * du - first * 2
-    return near.where(y + _FAR, y), near.where(first * du, 0), near.where(squares, 0)
+    # The factors pair up, as (y + k) (y + 7 - k) = u + k (7 - k), and one division serves them all.
+    near, u, pair_sum = y < _FAR, y * (y + 7), y * 2 + 7
+    a, b, c, d = u, u + 6, u + 10, u + 12
+    inverse = 1 / (a * b * (c * d))
+    left, right = inverse * (c * d), inverse * (a * b)
+    a, b, c, d = left * b, left * a, right * d, right * c
+    first = a + b + (c + d)
+    squares = (a * a + b * b + (c * c + d * d)) * (pair_sum * pair_sum) - first * 2
+    return near.where(y + _FAR, y), near.where(first * pair_sum, 0), near.where(squares, 0)
 
 
 def _cotangent(x: Node) -> Node:
     """pi cot(pi x), where x is not positive: for the reflection formulas."""
-    angle = (x - _nearest(x)) * math.pi
+    angle = x.eq(0).where(x, x - _nearest(x)) * math.pi
     return math.pi / _unless(x <= 0, angle, "tan", angle)
 
 
@@ -232,7 +235,7 @@ def digamma(x: Node) -> Node:
     z, reciprocals, _ = _shifted(x)
     r, terms = 1 / z, [b / (2 * k) for k, b in enumerate(_BERNOULLI, 1)]
     value = log(z) - r * (r * polynomial(r * r, terms) + 0.5) - reciprocals
-    return (x > 0).where(value, x.eq(_nearest(x)).where(np.nan, value - _cotangent(x)))
+    return (x > 0).where(value, ((x < 0) & x.eq(_nearest(x))).where(np.nan, value - _cotangent(x)))
 
 
 @in_float64

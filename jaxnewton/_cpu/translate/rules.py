@@ -79,7 +79,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     },
     **{
         name: functools.partial(elementary.library, name)
-        for name in "asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 nextafter".split()
+        for name in "asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2".split()
     },
     "add_any": _native("add"),
     "clamp": lambda low, x, high: x.graph.apply("min", x.graph.apply("max", x, low), high),
