@@ -1,15 +1,15 @@
 """Fits of models to data against Optimistix, in float64.
 
-python -m benchmarks.fits [batches squares singles limit scaling cores] [--only MODEL ...]
+python -m benchmarks.fits [batches squares singles by_hand scaling straggler] [--only MODEL ...]
 """
 
 import argparse
 import functools
 import os
-import subprocess
-import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,9 @@ import numpy as np
 
 import jaxnewton as jn
 from benchmarks import models, peers
-from benchmarks.limit import derivatives_in_c
+from benchmarks.by_hand import ceres_solver
 from benchmarks.models import Fits
-from benchmarks.timing import duration, first_call, header, row, run_times
+from benchmarks.timing import duration, header, ready, row, run_times, seconds
 
 MODELS: dict[str, Callable[..., Fits]] = {
     "spots": models.spots,
@@ -29,6 +29,11 @@ MODELS: dict[str, Callable[..., Fits]] = {
     "bootstrap": models.bootstrap,
     "poisson-spots": functools.partial(models.spots, likelihood=True),
     "growth": models.growth_curves,
+    "rosenbrock": models.rosenbrock_starts,
+    "drug": models.drug_curves,
+    "garch": models.garch_series,
+    "peaks": models.spectra,
+    "process": models.gaussian_processes,
 }
 Solver = Callable[..., tuple[Any, ...]]
 
@@ -75,18 +80,30 @@ def _chosen(names: Sequence[str], only: Sequence[str]) -> Iterator[Fits]:
 
 def _compare(fits: Fits, solvers: dict[str, Solver], batched: bool = True) -> None:
     """A row for each solver. The first is the one that the others are divided by."""
-    started = (first_call(_call(solver, fits, batched)) for solver in solvers.values())
-    first, calls = zip(*started, strict=True)
+    calls = [ready(_call(solver, fits, batched)) for solver in solvers.values()]
     runs, share_solved = run_times(calls), judge(fits)
     work = f"{len(fits.x0):,} {fits.name}" if batched else f"One of the {fits.name}"
-    for name, start, run, call in zip(solvers, first, runs, calls, strict=True):
+    for name, run, call in zip(solvers, runs, calls, strict=True):
         x, _, claimed = call()
-        times = duration(run), f"{run / runs[0]:.2f}", duration(start), f"{start / first[0]:.2f}"
-        row(work, name, *times, f"{share_solved(x):.2%}", f"{np.mean(claimed):.2%}")
+        times = duration(run), f"{run / runs[0]:.2f}"
+        row(
+            work,
+            name,
+            *times,
+            f"{_cores_busy(call):.2f}",
+            f"{share_solved(x):.2%}",
+            f"{np.mean(claimed):.2%}",
+        )
+
+
+def _cores_busy(call: Callable[[], Any]) -> float:
+    start = time.process_time()
+    elapsed = seconds(call)
+    return (time.process_time() - start) / elapsed
 
 
 def _header() -> None:
-    header("Work", "Solver", "Run", "Ratio", "First call", "Ratio", "Solved", "Claims success")
+    header("Work", "Solver", "Run", "Ratio", "Cores", "Solved", "Claims success")
 
 
 def batches(only: Sequence[str]) -> None:
@@ -113,14 +130,14 @@ def singles(only: Sequence[str]) -> None:
         _compare(fits.first(), solvers, batched=False)
 
 
-def limit(only: Sequence[str]) -> None:
-    header("Work", "Our run, for each evaluation", "Derivatives alone, in C", "Ratio")
+def by_hand(only: Sequence[str]) -> None:
+    header("Work", "least_squares, one thread", "Ceres TinySolver", "Ratio", "Solved", "By Ceres")
     for fits in _chosen(["spots", "decays"], only):
-        solve = _call(minimize(fits), fits)
-        evaluations = int(np.sum(solve()[1]))
-        ours, in_c = run_times([solve, derivatives_in_c(fits)])
-        each = ours / evaluations, in_c / len(fits.x0)
-        row(fits.name, *map(duration, each), f"{each[0] / each[1]:.1f}")
+        with mock.patch.dict(os.environ, JAXNEWTON_THREADS="1"):
+            ours = ready(_call(least_squares(fits), fits))
+        calls, share_solved = [lambda ours=ours: ours()[0], ceres_solver(fits)], judge(fits)
+        times, shares = run_times(calls), [f"{share_solved(call()):.2%}" for call in calls]
+        row(fits.name, *map(duration, times), f"{times[1] / times[0]:.2f}", *shares)
 
 
 def scaling(only: Sequence[str]) -> None:
@@ -145,23 +162,28 @@ def scaling(only: Sequence[str]) -> None:
         row(*labels, f"{times[1] / times[0]:.1f}", f"{sizes[1] / sizes[0]:.1f}")
 
 
-def cores(only: Sequence[str]) -> None:
-    if jax.device_count() == 1:
-        command = [sys.executable, "-m", "benchmarks.fits", "cores", "--only", *only]
-        subprocess.run(command, env={**os.environ, "JAX_NUM_CPU_DEVICES": "2"}, check=True)
-        return
-    header("Work", "One device", "Sharded", "Gain")
-    mesh = jax.make_mesh((jax.device_count(),), ("fits",))
-    for fits in _chosen(["decays"], only):
-        whole = _call(minimize(fits), fits)
-        shards = jax.device_put(whole.args, jax.NamedSharding(mesh, jax.P("fits")))
-        calls = [whole, functools.partial(whole.func, *shards)]
-        assert all(call()[2].all() for call in calls)
+@mock.patch.dict(os.environ, JAXNEWTON_PLAIN="1")
+def straggler(only: Sequence[str]) -> None:
+    """2,000 decays on the plain path. One may also have a term that takes every step allowed."""
+    header("Hessian", "Without", "With a straggler", "Ratio", "Its steps")
+    fits = models.decays(2_000)
+    # A narrow curved valley, which Newton's method follows in short steps.
+    valley = lambda x, narrow: narrow * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    fun = lambda x, y, narrow: fits.fun(x[:3], y) + valley(x[3:], narrow)
+    x0 = np.column_stack([fits.x0, np.tile([-1.2, 1.0], (2_000, 1))])
+    easy, hard = np.full(2_000, 0.1), np.append(np.full(1_999, 0.1), 1e9)
+    pattern = np.arange(5)[:, None] // 3 == np.arange(5) // 3
+    for name, sparsity in (("Dense", None), ("Sparse", pattern)):
+        solve = jax.jit(
+            jax.vmap(lambda x0, *data, s=sparsity: jn.minimize(fun, x0, data, sparsity=s).nit)
+        )
+        calls = [functools.partial(solve, x0, *fits.data, narrow) for narrow in (easy, hard)]
+        steps = calls[1]()[-1]
         times = run_times(calls)
-        row(f"{len(fits.x0):,} {fits.name}", *map(duration, times), f"{times[0] / times[1]:.2f}")
+        row(name, *map(duration, times), f"{times[1] / times[0]:.2f}", steps)
 
 
-PARTS = {part.__name__: part for part in (batches, squares, singles, limit, scaling, cores)}
+PARTS = {part.__name__: part for part in (batches, squares, singles, by_hand, scaling, straggler)}
 
 
 def main() -> None:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from benchmarks import workloads
+
 
 class Fits(NamedTuple):
     """Member k minimises `fun(x, *data[k])` from `x0[k]`. Shared data is closed over."""
@@ -136,11 +138,18 @@ def bootstrap(count: int = 100, rows: int = 20_000) -> Fits:
     return Fits("bootstrapped Poisson regressions", fun, x0, (weights,), truth, None, -10.0, 10.0)
 
 
+def rosenbrock_starts(count: int = 10_000) -> Fits:
+    work = workloads.rosenbrock_starts(2, count)
+    return Fits("Rosenbrock starts", work.fun, work.x0, (), np.ones((count, 2)), None, -5.0, 5.0)
+
+
 def _curves(name: str, model: Any, start: np.ndarray, spread: float, count: int) -> Fits:
     rng = np.random.default_rng(0)
     truth = start * (1 + spread * rng.uniform(-1, 1, (count, len(start))))
     y, residuals = rng.normal(jax.vmap(model)(truth), 0.05), lambda p, y: model(p) - y
-    return Fits(name, _squares(residuals), np.tile(start, (count, 1)), (y,), truth, residuals, -20.0, 20.0)
+    return Fits(
+        name, _squares(residuals), np.tile(start, (count, 1)), (y,), truth, residuals, -20.0, 20.0
+    )
 
 
 def drug_curves(count: int = 2_000) -> Fits:
@@ -192,7 +201,7 @@ def garch_series(count: int = 1_000) -> Fits:
 
 
 def gaussian_processes(count: int = 500) -> Fits:
-    """On 24 sites, with weak priors. The data are noisy waves, so the start stands in for a truth."""
+    """On 24 sites, with weak priors. The data are noisy waves, so the start serves as truth."""
     sites = np.sort(np.random.default_rng(1).uniform(0, 10, 24))
 
     def fun(p: jax.Array, y: jax.Array) -> jax.Array:

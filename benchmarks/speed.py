@@ -19,13 +19,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 import jaxnewton as jn
 from benchmarks import peers
 from benchmarks.timing import (
-    clear_caches,
     compiled,
     duration,
     header,
     row,
     run_times,
-    seconds,
     share_solved,
 )
 from benchmarks.workloads import (
@@ -57,7 +55,7 @@ SOLVERS = {
 
 
 def against_peers(quick: bool) -> None:
-    header("Work", "Solver", "First call", "Run", "Run / ours", "Solved", "Claims success")
+    header("Work", "Solver", "Run", "Run / ours", "Solved", "Claims success")
     for work in (
         rosenbrock_starts(2),
         rosenbrock_starts(10),
@@ -71,19 +69,11 @@ def against_peers(quick: bool) -> None:
         if not (work.batched or quick):
             exact = peers.scipy_solver("trust-exact", work.fun)
             calls["SciPy trust-exact"] = functools.partial(exact, work.x0, *work.args)
-        first = [_first_call(call) for call in calls.values()]
         answers = jax.block_until_ready([call() for call in calls.values()])
         runs = run_times(list(calls.values()))
-        for name, compiling, run, (x, _, claimed) in zip(calls, first, runs, answers, strict=True):
+        for name, run, (x, _, claimed) in zip(calls, runs, answers, strict=True):
             shares = (f"{share:.2%}" for share in (share_solved(work, x), jnp.mean(claimed * 1.0)))
-            row(
-                work.name, name, duration(compiling), duration(run), f"{run / runs[0]:.1f}", *shares
-            )
-
-
-def _first_call(call: Callable[[], Any]) -> float:
-    clear_caches()
-    return seconds(call)
+            row(work.name, name, duration(run), f"{run / runs[0]:.1f}", *shares)
 
 
 def sweep(quick: bool) -> None:

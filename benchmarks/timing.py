@@ -1,7 +1,6 @@
 """Time solvers side by side, and judge their answers by one outside test."""
 
 import functools
-import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,23 +25,10 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
     return (time.perf_counter() - start) / repeats
 
 
-def clear_caches() -> None:
-    """JAX's, and those in which jaxnewton keeps what it has worked out about an objective."""
-    jax.clear_caches()
-    for name, module in list(sys.modules.items()):
-        for value in vars(module).values() if name.startswith("jaxnewton") else ():
-            if hasattr(value, "cache_clear"):
-                value.cache_clear()
-
-
-def first_call(call: functools.partial[Any]) -> tuple[float, Callable[[], Any]]:
-    """Seconds to trace, compile and run a jitted call with nothing cached; and the ready call."""
-    clear_caches()
-    jitted: Any = call.func
-    start = time.perf_counter()
-    ready = functools.partial(jitted.lower(*call.args).compile(), *call.args)
-    jax.block_until_ready(ready())
-    return time.perf_counter() - start, ready
+def ready(call: functools.partial[Any]) -> Callable[[], Any]:
+    """A jitted call, compiled and run once."""
+    jax.block_until_ready(call())
+    return call
 
 
 def run_times(calls: Sequence[Callable[[], Any]]) -> list[float]:

@@ -83,7 +83,9 @@ def regression(ours: bool) -> Calls:
     rng = np.random.default_rng(0)
     design = rng.normal(size=(2000, 30))
     y = rng.poisson(np.exp(design @ rng.normal(0, 0.1, 30))).astype(float)
-    return [_one(lambda b, y: jnp.sum(jnp.exp(design @ b) - y * (design @ b)), np.zeros(30), y, ours)]
+    return [
+        _one(lambda b, y: jnp.sum(jnp.exp(design @ b) - y * (design @ b)), np.zeros(30), y, ours)
+    ]
 
 
 def process(ours: bool) -> Calls:
@@ -96,7 +98,9 @@ def scan(ours: bool) -> Calls:
     return [_one(fits.fun, fits.x0[0], fits.data[0][0], ours)]
 
 
-CASES = {case.__name__: case for case in (minimize, least_squares, pixels, regression, process, scan)}
+CASES = {
+    case.__name__: case for case in (minimize, least_squares, pixels, regression, process, scan)
+}
 
 
 def _in_new_process(case: str, who: str) -> list[float]:

@@ -23,7 +23,24 @@ from jaxnewton._tracing.walk import primitives
 
 UNROLLED, ROLLED, ACROSS_ROWS = Style(False, 8, 200), Style(False, 2, 4), Style(True, 2, 4)
 LAYOUTS = UNROLLED, ROLLED, ACROSS_ROWS
-SPECIAL = [0.0, -0.0, 1, -1, 2, -2, 0.5, -0.5, 1.5, 2.5, np.inf, -np.inf, np.nan, 1e-30, 1e30, -1e30]
+SPECIAL = [
+    0.0,
+    -0.0,
+    1,
+    -1,
+    2,
+    -2,
+    0.5,
+    -0.5,
+    1.5,
+    2.5,
+    np.inf,
+    -np.inf,
+    np.nan,
+    1e-30,
+    1e30,
+    -1e30,
+]
 MEMBERS = 11
 # Unlike SciPy's, it keeps its digits beside its zeros.
 C_LGAMMA = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(("lgamma", ctypes.CDLL(None)))
@@ -64,14 +81,17 @@ def assert_as_in_jax(cases, arguments, layouts=LAYOUTS, roundings=16, absolute=0
 
 
 def of_lax(names, count):
-    return {n: lambda *a, n=n: getattr(lax, n)(*a[:count]) for n in names.split() if hasattr(lax, n)}
+    return {
+        n: lambda *a, n=n: getattr(lax, n)(*a[:count]) for n in names.split() if hasattr(lax, n)
+    }
 
 
 FLOATS = {
     **of_lax(
         "abs acos acosh asin asinh atan atanh cbrt ceil cos cosh erf exp expm1 floor is_finite log "
-        "log1p logistic neg one_minus_square round rsqrt sign sin sinh sqrt square stop_gradient "
-        "tan tanh",
+        "log1p log2 logistic neg "
+        "one_minus_square round rsqrt sign sin sinh sqrt square stop_gradient "
+        "tan tanh sinpi cospi",
         1,
     ),
     **of_lax("add sub mul div max min pow rem atan2 eq ne lt le gt ge", 2),
@@ -108,50 +128,93 @@ INTEGERS = {
 ARRAYS = {
     "reshape": lambda a, i: (a.reshape(3, 5), a.T.reshape(1, 15, 1), a[None, :, None].squeeze()),
     "slices": lambda a, i: (a[1:5:2, ::-1], a[:0], jnp.split(a, [2]), jnp.unstack(a, axis=1)),
-    "joins": lambda a, i: (jnp.concatenate([a, a[:2], a[:0]]), jnp.stack([a, -a], 1), jnp.tile(a, (2, 1))),
+    "joins": lambda a, i: (
+        jnp.concatenate([a, a[:2], a[:0]]),
+        jnp.stack([a, -a], 1),
+        jnp.tile(a, (2, 1)),
+    ),
     "pads": lambda a, i: (jnp.pad(a, 1), lax.pad(a, a[0, 0], [(-1, 2, 1), (1, -1, 2)])),
     "iota": lambda a, i: (jnp.tril(a), jnp.diag(a[:, 0]), jnp.diagonal(a)),
-    "extremes": lambda a, i: (a.max(0), a.min(), jnp.any(a > 1, 1), jnp.all(a > -1), i.max(), i.sum()),
+    "extremes": lambda a, i: (
+        a.max(0),
+        a.min(),
+        jnp.any(a > 1, 1),
+        jnp.all(a > -1),
+        i.max(),
+        i.sum(),
+    ),
     "ties": lambda a, i: (jnp.argmax(jnp.round(a), 0), jnp.argmin(a, 1), jnp.argmax(i)),
+    "sort": lambda a, i: (jnp.sort(a, 0), jnp.argsort(jnp.round(a), 1), jnp.argsort(i)),
     "running": lambda a, i: (lax.cummax(a, 0, True), lax.cummin(a, 1), jnp.cumsum(i)),
+    "search": lambda a, i: [
+        jnp.searchsorted(jnp.sort(a[:, 0]), a[:, 1], s) for s in ("left", "right")
+    ],
     "window": lambda a, i: lax.dynamic_slice(a, i[:2], (2, 2)),
     "update": lambda a, i: lax.dynamic_update_slice(a, -a[:2, :1], i[:2]),
     "gather": lambda a, i: (a[i], a[i, i[::-1]], a[:, i], a[np.array([4, 0])]),
     "gather modes": lambda a, i: [a.at[i].get(mode=m) for m in ("fill", "clip")],
     "batched gather": lambda a, i: jnp.take_along_axis(a[:4], i[:, None], 1),
-    "set": lambda a, i: (a.at[i[0]].set(7), a.at[1:3, i[1]].set(a[0, :2]), a.at[i, 0].set(a[:4, 1])),
+    "set": lambda a, i: (
+        a.at[i[0]].set(7),
+        a.at[1:3, i[1]].set(a[0, :2]),
+        a.at[i, 0].set(a[:4, 1]),
+    ),
     "set clipped": lambda a, i: a.at[i[0]].set(7, mode="clip"),
     "cond": lambda a, i: lax.cond(a[0, 0] > 0, lambda: (a * 2, i), lambda: (a[::-1], i + 1)),
     "switch": lambda a, i: lax.switch(i[0], [jnp.abs, jnp.negative, lambda a: a], a),
-    "while": lambda a, i: lax.while_loop(lambda c: c[0] < i[0], lambda c: (c[0] + 1, c[1][::-1] * 2), (0, a)),
+    "while": lambda a, i: lax.while_loop(
+        lambda c: c[0] < i[0], lambda c: (c[0] + 1, c[1][::-1] * 2), (0, a)
+    ),
     "empty scan": lambda a, i: lax.scan(lambda c, x: (c + x, c), a[0], a[:0]),
 }
 SUMS = {
-    "sums": lambda a, i: (a.sum(), a.sum(0), a.prod(1), a[:0].sum(0), jnp.cumsum(a, 0), jnp.cumprod(a, 1)),
-    "logsumexp": lambda a, i: (special.logsumexp(a), lax.cumlogsumexp(a, 0), jax.nn.softmax(a.ravel())),
+    "sums": lambda a, i: (
+        a.sum(),
+        a.sum(0),
+        a.prod(1),
+        a[:0].sum(0),
+        jnp.cumsum(a, 0),
+        jnp.cumprod(a, 1),
+    ),
+    "logsumexp": lambda a, i: (
+        special.logsumexp(a),
+        lax.cumlogsumexp(a, 0),
+        jax.nn.softmax(a.ravel()),
+    ),
     "products": lambda a, i: (a @ a.T, a.T @ a[:, 0], jnp.einsum("ij,ik->ikj", a, a)),
     "add at": lambda a, i: (a.at[i].add(a[:4]), a.at[i, i].add(1.0)),
     "batched add": lambda a, i: jax.vmap(lambda row, k: row.at[k].add(2.0))(a[:4], i),
     "scan": lambda a, i: lax.scan(lambda c, x: (c[::-1] * x, (c, x.sum())), a[0], a, reverse=True),
     "scan of windows": lambda a, i: lax.scan(lambda k, x: (k + i[0], a[k] * x), 0, a),
     "fori": lambda a, i: lax.fori_loop(0, 5, lambda k, c: c.at[k].add(c[k - 1]), a),
-    "nested": lambda a, i: lax.scan(lambda c, x: (lax.cond(x[0] > 0, lambda: c + a @ x, lambda: c / 2), c), a[:, 0], a),
+    "nested": lambda a, i: lax.scan(
+        lambda c, x: (lax.cond(x[0] > 0, lambda: c + a @ x, lambda: c / 2), c), a[:, 0], a
+    ),
     "transposed": lambda a, i: jax.grad(lambda a: jnp.sum(a[i] ** 2) + jnp.sum(a[::2] * a[0]))(a),
 }
 square = lambda a: a.T @ a + jnp.eye(3, dtype=a.dtype)
 FACTORISATIONS = {
-    "cholesky": lambda a, i: [jnp.linalg.cholesky(square(a) - k * jnp.eye(3, dtype=a.dtype)) for k in (0, 50)],
+    "cholesky": lambda a, i: [
+        jnp.linalg.cholesky(square(a) - k * jnp.eye(3, dtype=a.dtype)) for k in (0, 50)
+    ],
     "stacked": lambda a, i: jnp.linalg.cholesky(jnp.stack([square(a), square(a[1:])])),
     **{
         f"triangular {flags}": lambda a, i, flags=flags: lax.linalg.triangular_solve(
-            square(a) / 4, a.T if flags & 1 else a, left_side=bool(flags & 1), lower=bool(flags & 2),
-            transpose_a=bool(flags & 4), unit_diagonal=bool(flags & 8),
+            square(a) / 4,
+            a.T if flags & 1 else a,
+            left_side=bool(flags & 1),
+            lower=bool(flags & 2),
+            transpose_a=bool(flags & 4),
+            unit_diagonal=bool(flags & 8),
         )
         for flags in range(16)
     },
     "qr": lambda a, i: (jnp.linalg.qr(a, mode="r"), jnp.linalg.qr(a.T, mode="r")),
     "lu": lambda a, i: (lax.linalg.lu(a), lax.linalg.lu(a.T)),
-    "solve": lambda a, i: (jnp.linalg.solve(square(a)[::-1], a[0]), jnp.linalg.slogdet(square(a)[::-1])),
+    "solve": lambda a, i: (
+        jnp.linalg.solve(square(a)[::-1], a[0]),
+        jnp.linalg.slogdet(square(a)[::-1]),
+    ),
     "inverse": lambda a, i: linalg.cho_solve(linalg.cho_factor(square(a)), a.T),
 }
 
@@ -208,12 +271,33 @@ def test_factorisations(dtype):
 def test_the_tables_above_reach_every_rule():
     floats, whole = np.ones(3), np.ones(3, int)
     a, indices = (array[0] for array in matrices(float, False))
-    tables = [(FLOATS | ROUGH, floats, floats), (INTEGERS, whole, whole), (ARRAYS | SUMS | FACTORISATIONS, a, indices)]
+    tables = [
+        (FLOATS | ROUGH, floats, floats),
+        (INTEGERS, whole, whole),
+        (ARRAYS | SUMS | FACTORISATIONS, a, indices),
+    ]
     seen = set().union(
-        *(primitives(jax.make_jaxpr(case)(*arguments)) for table, *arguments in tables for case in table.values())
+        *(
+            primitives(jax.make_jaxpr(case)(*arguments))
+            for table, *arguments in tables
+            for case in table.values()
+        )
     )
     # The first marks the unit vectors of every solve, and the others exist only in some versions.
-    assert set(RULES) - seen <= {"name", "empty", "empty2", "one_minus_square", "polynomial", "tile"}
+    assert set(RULES) - seen <= {
+        "name",
+        "empty",
+        "empty2",
+        "sinpi",
+        "cospi",
+        "log2",
+        "one_minus_square",
+        "polynomial",
+        "tile",
+        "lt_to",
+        "le_to",
+        "call_hi_primitive",
+    }
 
 
 @pytest.mark.parametrize(
@@ -237,9 +321,15 @@ def test_the_tables_above_reach_every_rule():
 )
 def test_elementary_functions_keep_their_digits(ours, exact, low, high):
     rng = np.random.default_rng(0)
-    x = np.concatenate([rng.uniform(-30, 30, 4000), rng.choice([-1, 1], 4000) * 10 ** rng.uniform(-30, 30, 4000)])
+    x = np.concatenate(
+        [rng.uniform(-30, 30, 4000), rng.choice([-1, 1], 4000) * 10 ** rng.uniform(-30, 30, 4000)]
+    )
     x = x[(x > low) & (x < high)][None]
     assert_allclose(translated(ours, ACROSS_ROWS, x)[0], exact(x), rtol=6 * np.finfo(float).eps)
     if "lambda" not in ours.__name__:
         x = x.astype(np.float32)
-        assert_allclose(translated(ours, ACROSS_ROWS, x)[0], exact(x.astype(float)), rtol=3 * np.finfo(np.float32).eps)
+        assert_allclose(
+            translated(ours, ACROSS_ROWS, x)[0],
+            exact(x.astype(float)),
+            rtol=3 * np.finfo(np.float32).eps,
+        )

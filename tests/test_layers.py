@@ -5,8 +5,8 @@ from pathlib import Path
 
 import jaxnewton
 
-LAYERS = """_checks _status _threads _tracing _curvature _problem _sparse _methods _cpu _drivers _implicit
-    _front"""
+LAYERS = """_checks _status _threads _tracing _curvature _problem _sparse _methods _cpu
+    _drivers _implicit _front"""
 RANK = {name: i for i, name in enumerate([*LAYERS.split(), "optax", "plot", "__init__"])}
 PACKAGE = Path(jaxnewton.__file__).parent
 

@@ -59,11 +59,7 @@ def test_negative_binomial_samples(options):
     y = rng.poisson(means * np.where(index < 0.75 * count, 1, rng.gamma(3, 1 / 3, (count, 20))))
     starts = rng.normal(size=(count, 2)) * (index % 2)
     fit = lambda x0, y: jn.minimize(negative_binomial, x0, (y,), **options)
-    if "sparsity" in options:
-        # On the plain path, a whole batch repeats the host calls of its slowest member.
-        fits = jax.lax.map(lambda member: fit(*member), (starts, 1.0 * y), batch_size=20)
-    else:
-        fits = jax.vmap(fit)(starts, 1.0 * y)
+    fits = jax.vmap(fit)(starts, 1.0 * y)
     # The estimate exists exactly if the variance exceeds the mean (Levin and Reeds, 1977).
     ratio = y.var(1) / y.mean(1)
     assert not fits.success[ratio <= 1].any()

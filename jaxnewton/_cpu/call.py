@@ -1,4 +1,4 @@
-"""Call compiled functions on a batch of arrays: directly on NumPy's, or from XLA through its FFI."""
+"""Call compiled functions on a batch: directly on NumPy arrays, or from XLA through its FFI."""
 
 import ctypes
 import functools
@@ -183,7 +183,7 @@ class Call:
         return list(jax.ffi.ffi_call(self._target(), [*shapes, memory])(*arrays)[:-1])
 
     def _target(self) -> str:
-        """Named by its content, so that a program from JAX's persistent cache finds the right code."""
+        """Named by its content, so that a program in JAX's persistent cache finds its code."""
         name = f"jaxnewton_{self._digest[:32]}"
         with _lock:
             if name not in _targets:

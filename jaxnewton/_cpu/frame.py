@@ -20,7 +20,7 @@ from jaxnewton._cpu.translate.control import check_type, translate
 
 @dataclasses.dataclass(frozen=True)
 class Port:
-    """An array at `offset` bytes in the "frame" or the "common" memory, or at a "pointer" in the frame.
+    """An array in the "frame", in the "common" memory, or at a "pointer" that the frame holds.
 
     Each lane has its own in the frame. The others are read by all lanes alike.
     """
@@ -77,7 +77,7 @@ def _aligned(size: int) -> int:
 
 
 def avals_of(ports: Any) -> Any:
-    return jax.tree.map(lambda port: jax.core.ShapedArray(port.shape, port.dtype), ports)
+    return jax.tree.map(lambda port: jax.ShapeDtypeStruct(port.shape, port.dtype), ports)
 
 
 class Gate(NamedTuple):

@@ -79,7 +79,7 @@ class NativeObjective:
         return ports
 
     def _prepare(self, is_own: tuple[bool, ...]) -> None:
-        """Compute the costly terms of the shared data once, and those of a member's data for each."""
+        """Compute the costly terms of the shared data once, and a member's own once for it."""
         jaxpr, ports = self._recipe.objective.fun.jaxpr, list(self.params.fun)
         for name, is_known in (("shared", [not own for own in is_own]), ("member", [])):
             terms, jaxpr = hoist(jaxpr, [*is_known, *[True] * (len(ports) - len(is_known))])

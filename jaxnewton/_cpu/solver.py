@@ -26,7 +26,7 @@ from jaxnewton._problem.objective import Params
 
 # Four lanes of float64 were the fastest with AVX2, and eight took over twice as long to compile.
 _VECTOR_BYTES = 32
-# Unrolled matrices take n^3 instructions, and beyond this n they cost more to compile than they save.
+# Unrolled matrices take n^3 instructions, which beyond this n are too slow to compile.
 _MAX_UNROLLED = 6
 # Beyond this n, LAPACK's blocked factorisation soon repays XLA's compilation.
 MAX_PARAMETERS = 128
@@ -80,7 +80,7 @@ class Solver:
         self.state = early._replace(stage=stage, query=query, inquiry=inquiry)
         self.answer = memory.place(_trace(iteration.blank_answer, x)[1])[0]
         self.outcome = memory.place(outcome)[0]
-        self.wanted = memory.place(jax.core.ShapedArray((), bool))[0]
+        self.wanted = memory.place(jax.ShapeDtypeStruct((), bool))[0]
 
     @property
     def _style(self) -> Style:

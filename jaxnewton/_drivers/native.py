@@ -54,7 +54,7 @@ def applies(iteration: Iteration, batch: Batch, avals: Sequence[Any]) -> bool:
 
 def member_avals(batch: Batch, leaves: Sequence[Any]) -> tuple[Any, ...]:
     pairs = zip(map(jax.typeof, leaves), batch.spans, strict=True)
-    return tuple(jax.core.ShapedArray(a.shape[sum(span) :], a.dtype) for a, span in pairs)
+    return tuple(jax.ShapeDtypeStruct(a.shape[sum(span) :], a.dtype) for a, span in pairs)
 
 
 def as_one_call(
@@ -74,8 +74,15 @@ class _Solve:
     avals: tuple[Any, ...] = dataclasses.field(repr=False)
     x64: bool
 
+    @property
+    def _mesh(self) -> Any:
+        """Inside `shard_map`, derivatives must be taken under the mesh that the objective had."""
+        return self.iteration.recipe.objective.fun.jaxpr.invars[-1].aval.sharding.mesh
+
     def natively(self, leaves: list[Array]) -> Solution:
-        if whole := as_one_call(self.iteration, self.batch, self.structure, self.avals):
+        with jax.sharding.use_abstract_mesh(self._mesh):
+            whole = as_one_call(self.iteration, self.batch, self.structure, self.avals)
+        if whole:
             return whole.in_xla(leaves)
         return self._traced_apart(self._around_xla, leaves)
 
@@ -93,9 +100,7 @@ class _Solve:
         return plain.with_aux(self.iteration, members, outcome)
 
     def _traced_apart(self, run: Any, leaves: list[Array]) -> Solution:
-        """Inside `shard_map`, derivatives must be taken under the mesh that the objective had."""
-        inputs = self.iteration.recipe.objective.fun.jaxpr.invars
-        mesh = inputs[-1].aval.sharding.mesh
+        mesh = self._mesh
         if mesh == jax.sharding.get_abstract_mesh():
             return run(leaves)  # type: ignore[no-any-return]
         with jax.sharding.use_abstract_mesh(mesh):

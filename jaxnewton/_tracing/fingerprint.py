@@ -8,7 +8,8 @@ A jaxpr holds its custom derivative rules as closures, so each is traced to show
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Hashable
+import itertools
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -21,6 +22,8 @@ from jaxnewton._tracing.python_keys import ByIdentity, python_key
 from jaxnewton._tracing.walk import bind
 
 _CACHED_CALLS = 512
+# A rule with more operands than this that may each lack a tangent is never taken for another.
+_MAX_CHOICES = 4
 # The names of our own jitted functions, which are never made afresh and whose rules are large.
 _stable_calls: set[str] = set()
 
@@ -122,31 +125,40 @@ def _array_key(array: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.sha256(content).digest() if array.ndim else content
 
 
-def _of_real_operands(
-    equation: Any, first: int, operands: Any
-) -> tuple[Callable[..., Any], list[Any]]:
-    """The equation as a function of the operands that have derivatives, and those operands."""
+def _uses(equation: Any, first: int, operands: Any) -> Iterator[tuple[Any, list[Any]]]:
+    """The equation as a function of some operands that have derivatives, and those operands.
+
+    A rule that is told which tangents are zero may do something else for each choice of them.
+    """
     real = [
         i for i in range(first, len(operands)) if jnp.issubdtype(operands[i].dtype, jnp.inexact)
     ]
+    fewest = 1 if equation.params.get("symbolic_zeros") else len(real)
+    if len(real) - fewest >= _MAX_CHOICES:
+        raise NotImplementedError
 
-    def function(*values: Any) -> list[Any]:
-        replaced = dict(zip(real, values, strict=True))
+    def function(chosen: tuple[int, ...], *values: Any) -> list[Any]:
+        replaced = dict(zip(chosen, values, strict=True))
         outputs = bind(equation, *(replaced.get(i, a) for i, a in enumerate(operands)))
         return [a for a in outputs if jnp.issubdtype(a.dtype, jnp.inexact)]
 
-    return function, [operands[i] for i in real]
+    for count in range(fewest, len(real) + 1):
+        for chosen in itertools.combinations(real, count):
+            yield functools.partial(function, chosen), [operands[i] for i in chosen]
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    """Tangents that a trace tells from the values, or `x * dy` would look like `dx * y`."""
+    return [-value for value in values]
 
 
 def _forward_rule(equation: Any, first: int, *operands: Any) -> Any:
-    function, real = _of_real_operands(equation, first, operands)
-    return jax.jvp(function, real, real)
+    return [jax.jvp(f, real, _distinct(real)) for f, real in _uses(equation, first, operands)]
 
 
 def _reverse_rule(equation: Any, first: int, *operands: Any) -> Any:
-    function, real = _of_real_operands(equation, first, operands)
-    outputs, pull_back = jax.vjp(function, *real)
-    return outputs, pull_back(outputs)
+    traced = (jax.vjp(f, *real) for f, real in _uses(equation, first, operands))
+    return [(outputs, pull_back(_distinct(outputs))) for outputs, pull_back in traced]
 
 
 def _batching_rule(equation: Any, _: int, *operands: Any) -> Any:

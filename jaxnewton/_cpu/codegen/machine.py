@@ -20,6 +20,8 @@ HASH = "__hash__"
 TRIPLE = llvm.get_process_triple()
 
 _lock = threading.RLock()
+# The one engine, once it is made. It owns the code, so no cache that can be cleared holds it.
+_engines: list[Any] = []
 _loaded: set[str] = set()
 # Modules that wait to be compiled, by their hashes.
 _waiting: dict[str, str] = {}
@@ -38,10 +40,11 @@ def target(triple: str | None = None, cpu: str = "") -> Any:
     return machine.create_target_machine(cpu, features, opt=1, codemodel="jitdefault", jit=True)
 
 
-@functools.cache
 def _engine() -> Any:
-    # The engine takes over its target, so it gets one of its own.
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target.__wrapped__())
+    if not _engines:
+        # The engine takes over its target, so it gets one of its own.
+        _engines.append(llvm.create_mcjit_compiler(llvm.parse_assembly(""), target.__wrapped__()))
+    return _engines[0]
 
 
 def module_text(functions: Iterable[tuple[Code, str]]) -> str:
@@ -57,10 +60,10 @@ def compile_object(text: str, machine: Any) -> bytes:
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         # The graph has done the optimising. Only the variables remain to become registers.
-        with llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1)) as builder:
-            with llvm.create_new_module_pass_manager() as passes:
-                passes.add_sroa_pass()
-                passes.run(module, builder)
+        builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1))
+        with builder, llvm.create_new_module_pass_manager() as passes:
+            passes.add_sroa_pass()
+            passes.run(module, builder)
         code: bytes = machine.emit_object(module)
     return code
 

@@ -1,8 +1,8 @@
 """The loop around the compiled stages: threads, lanes that refill, and the entrance from XLA.
 
-It is compiled once, and reads what differs between solves from a table of whole numbers, the *plan*.
-A *frame* is a block of memory with the state of each lane. Members iterate in one frame. As they end
-they move to another, which takes the verdict's few evaluations when it is full.
+It is compiled once, and reads what differs between solves from a table of integers, the *plan*.
+A *frame* is a block of memory with the state of each lane. Members iterate in one frame. As they
+end they move to another, which takes the verdict's few evaluations when it is full.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ MAX_THREADS = 256
 
 Plan = enum.IntEnum(
     "Plan",
-    # How many members; how many of the lanes are used; and how many members a thread claims at once.
+    # `width` of the lanes are used, and a thread claims a `chunk` of the members at a time.
     "members lanes width chunk threads frame_bytes common_bytes thread_bytes "
     # Zero for whole solves. Otherwise this list of functions is applied once to each member.
     "sequence "

@@ -18,8 +18,9 @@ Shape = tuple[int, ...]
 # Each entry is an int or a node, and always in range.
 Index = tuple[Any, ...]
 
-# A long sum adds this many terms at a time, and then those sums, so that rounding does not build up.
-_BLOCK = 256
+# A long sum adds this many terms at a time, and then those sums, so that rounding does not build
+# up. The second is for float32.
+_BLOCK, _COARSE_BLOCK = 256, 64
 _MAX_ELEMENTS = 2**30
 
 
@@ -214,12 +215,12 @@ class Arrays:
 
         def in_blocks(index: Index, first: Any, last: Any, length: int) -> Node:
             step = graph.lanes if wide else 1
-            if length <= _BLOCK * step or op != "add":
+            if length <= block * step or op != "add":
                 counter = graph.counter(first, last, Counter(step, length, turns, role, wide))
                 value = total(index, counter)
             else:
-                while step * _BLOCK < length:
-                    step *= _BLOCK
+                while step * block < length:
+                    step *= block
                 counter = graph.counter(first, last, Counter(step, length, turns, "blocks", False))
                 value = in_blocks(index, counter, graph.apply("min", counter + step, last), step)
             if op == "add" and value.op == "zero":
@@ -229,6 +230,7 @@ class Arrays:
         if 0 in reduced or turns == 1:
             return Array(kept, array.dtype, lambda index: total(index, 0) if array.size else start)
         role = "inner" if self.turns(kept) > 1 else "outer"
+        block = _COARSE_BLOCK if array.dtype == np.float32 else _BLOCK
         wide = graph.across_rows and self.turns(kept) == 1
         return self.stored(
             Array(kept, array.dtype, lambda index: in_blocks(index, 0, turns, turns))

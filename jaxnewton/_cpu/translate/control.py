@@ -9,7 +9,6 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxnewton._cpu.graph import INDEX, Block, Node, Unsupported
@@ -34,7 +33,7 @@ def translate(arrays: Arrays, program: Any, inputs: Sequence[Array]) -> list[Arr
 
 
 def check_type(aval: Any) -> Any:
-    if type(aval) is not jax.core.ShapedArray or aval.dtype not in _DTYPES:
+    if getattr(aval, "dtype", None) not in _DTYPES:
         raise Unsupported(f"an array of type {aval}")
     return aval
 

@@ -144,31 +144,43 @@ def power(base: Node, exponent: Node) -> Node:
     return _unless(~usual, m * scale + scale, "pow", base, exponent)
 
 
-def _quarter_turns(x: Node) -> tuple[Node, Node, Node]:
-    """The nearest multiple of pi / 2, and the sine and the cosine of what is left."""
-    k, r = _nearest(x * (2 / math.pi)), x
-    for part in _HALF_PI_PARTS:
-        r = r - k * part
+def _quarter_turns(k: Node, r: Node) -> tuple[Node, Node, Node]:
+    """For the angle `k pi / 2 + r`: the last bits of k, and the sine and the cosine of r."""
     sine, cosine = (
         polynomial(r * r, [(-1) ** i / math.factorial(2 * i + odd) for i in range(1, 9)])
         for odd in (1, 0)
     )
     turns = (k + 1.5 * 2.0**52).view(np.int64)
-    return turns, x.eq(0).where(x, r * r * r * sine + r), r * r * cosine + 1
+    return turns, r.eq(0).where(r, r * r * r * sine + r), r * r * cosine + 1
 
 
-def _wave(name: str, x: Node) -> Node:
-    turns, sine, cosine = _quarter_turns(x)
+def _in_quadrant(name: str, k: Node, r: Node) -> Node:
+    turns, sine, cosine = _quarter_turns(k, r)
     turns += name == "cos"
     is_odd = (turns & 1).ne(0)
     value = is_odd.where(cosine, sine)
-    if name == "tan":
-        value /= is_odd.where(-sine, cosine)
-    else:
-        value = (turns & 2).ne(0).where(-value, value)
-    return _unless(abs(x) > 1e6, value, name, x)
+    return (
+        value / is_odd.where(-sine, cosine)
+        if name == "tan"
+        else (turns & 2).ne(0).where(-value, value)
+    )
 
 
+def _wave(name: str, x: Node) -> Node:
+    k, r = _nearest(x * (2 / math.pi)), x
+    for part in _HALF_PI_PARTS:
+        r = r - k * part
+    return _unless(abs(x) > 1e6, _in_quadrant(name, k, x.eq(0).where(x, r)), name, x)
+
+
+def _wave_of_pi_times(name: str, x: Node) -> Node:
+    within = x - _nearest(x * 0.5) * 2
+    k = _nearest(within * 2)
+    value = _in_quadrant(name, k, (within - k * 0.5) * math.pi)
+    return value.eq(0).where(x * 0 if name == "sin" else 0, value)
+
+
+sinpi, cospi = (in_float64(functools.partial(_wave_of_pi_times, name)) for name in ("sin", "cos"))
 sin, cos, tan = (in_float64(functools.partial(_wave, name)) for name in ("sin", "cos", "tan"))
 
 

@@ -111,6 +111,19 @@ def _first_at(extreme: Callable[..., Any], x: jax.Array, axes: Any, index_dtype:
     return jnp.min(jnp.where(found, places, x.shape[axes[0]]), axes)
 
 
+def _sort(*arrays: jax.Array, dimension: int, num_keys: int, is_stable: bool) -> Any:
+    """Each entry goes to its rank, which is the number of entries that come before it."""
+    keys, *_ = arrays = tuple(jnp.moveaxis(a, dimension, -1) for a in arrays)
+    if num_keys > 1 or keys.shape[-1] > MAX_MATRIX:
+        raise Unsupported("a long sort")
+    own, other, places = keys[..., None], keys[..., None, :], np.arange(keys.shape[-1], dtype="i4")
+    is_less = lambda a, b: (a < b) | ((a == a) & (b != b))
+    before = is_less(other, own) | (~is_less(own, other) & (places < places[:, None]))
+    ranks = jnp.sum(before, -1, dtype=jnp.int32)
+    order = jnp.max(jnp.where(ranks[..., None, :] == places[:, None], places, 0), -1)
+    return [jnp.moveaxis(jnp.take_along_axis(a, order, -1), -1, dimension) for a in arrays]
+
+
 def _lu(a: jax.Array) -> Any:
     """Gaussian elimination with the rows exchanged as in LAPACK."""
     if a.ndim > 2:
@@ -143,11 +156,14 @@ def _lu(a: jax.Array) -> Any:
 _IN_JAX: dict[str, Callable[..., Any]] = {
     "argmax": functools.partial(_first_at, jnp.max),
     "argmin": functools.partial(_first_at, jnp.min),
+    # Newer versions of JAX keep some functions whole, with their definition beside them.
+    "call_hi_primitive": lambda *arrays, _prim: _prim.expand(*_prim.in_tree.unflatten(arrays)),
     "cumlogsumexp": functools.partial(_running, jnp.logaddexp),
     "cummax": functools.partial(_running, jnp.maximum),
     "cummin": functools.partial(_running, jnp.minimum),
     "cumprod": functools.partial(_running, jnp.multiply),
     "cumsum": functools.partial(_running, jnp.add),
     "lu": _lu,
+    "sort": _sort,
 }
 RULES.update({name: functools.partial(_in_jax, function) for name, function in _IN_JAX.items()})

@@ -66,6 +66,15 @@ def _shift(op: str, a: Node, b: Node) -> Node:
     return shifted if op == "ashr" else fits.where(shifted, 0)
 
 
+def _in_total_order(op: str, *args: Node) -> Node:
+    """The bits of floats compare as integers do, once those of negative ones are reversed."""
+    if args[0].dtype.kind == "f":
+        integers = np.dtype(f"i{args[0].dtype.itemsize}")
+        bits = (x.view(integers) for x in args)
+        args = tuple((x < 0).where(x ^ np.iinfo(integers).max, x) for x in bits)
+    return args[0].graph.apply(op, *args)
+
+
 def _sign(x: Node) -> Node:
     return (x > 0).where(1, x if x.dtype.kind == "u" else (x < 0).where(-1, x))
 
@@ -75,12 +84,15 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{op: _native(op) for op in "and or xor not floor ceil".split()},
     **{
         name: getattr(elementary, name)
-        for name in "exp expm1 log log1p tanh sin cos tan erf erfc lgamma digamma".split()
+        for name in (
+            "exp expm1 log log1p tanh sin cos tan sinpi cospi erf erfc lgamma digamma"
+        ).split()
     },
     **{
         name: functools.partial(elementary.library, name)
-        for name in "asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2".split()
+        for name in "asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 log2".split()
     },
+    **{f"{op}_to": functools.partial(_in_total_order, op) for op in ("lt", "le")},
     "add_any": _native("add"),
     "clamp": lambda low, x, high: x.graph.apply("min", x.graph.apply("max", x, low), high),
     "div": functools.partial(_divide, "div"),
