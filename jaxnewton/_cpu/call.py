@@ -219,9 +219,10 @@ def _plan(
         plan[Plan[name]] = machine.address(symbol)
     for name, rows in tables.items():
         plan[Plan[name]] = _address(plan[place:])
-        for row in [*rows, []]:
+        for row in rows:
             plan[place : place + len(row)] = row
             place += width
+        place += width
     return plan
 
 

@@ -69,7 +69,7 @@ class Memory:
             run = runs.pop() if runs and runs[-1].itemsize == itemsize else Run(itemsize, offset, 0)
             runs.append(run._replace(items=run.items + items))
         self.frame_bytes = _aligned(self.frame_bytes)
-        return structure.unflatten(ports), runs
+        return jax.tree.unflatten(structure, ports), runs
 
 
 def _aligned(size: int) -> int:

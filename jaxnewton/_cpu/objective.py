@@ -155,7 +155,9 @@ def objective_for(
 ) -> CompiledObjective | None:
     """`None` if XLA must evaluate it."""
     try:
-        o = NativeObjective(recipe, solver, *map(structure.unflatten, (avals, own)), across_rows)
+        o = NativeObjective(
+            recipe, solver, structure.unflatten(avals), structure.unflatten(own), across_rows
+        )
     except Unsupported:
         return None
     return CompiledObjective(o.params, o.typical, o.aux, o.runs, o.memory, o.module.load())

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -19,8 +18,7 @@ from jaxnewton._cpu.frame import (
     avals_of,
     without_collection,
 )
-from jaxnewton._methods.base import Answer
-from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Stage, State
+from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Stage
 from jaxnewton._methods.watch import Watch
 from jaxnewton._problem.objective import Params
 
@@ -59,8 +57,8 @@ class Solver:
     """Its inputs, state, answer and outcome are pytrees of ports."""
 
     inputs: Inputs
-    state: State
-    answer: Answer
+    state: Any
+    answer: Any
     outcome: Outcome
 
     def __init__(self, iteration: Iteration, inputs: Inputs) -> None:
@@ -87,23 +85,20 @@ class Solver:
         n = self.inputs.x0.shape[0]
         return Style(False, max(n + 2, 8), 200) if n <= _MAX_UNROLLED else Style(False, 4, 16)
 
-    def add_stages(self, module: Module) -> Iterator[None]:
-        """Pauses after each function, the longest first."""
-        state, ports = self.state, (self.inputs, self.state, self.answer)
-        at = lambda stage: Gate(state.stage, lambda own: own.eq(int(stage)))
-        for stage in (Stage.ITERATE, Stage.SURVEY, Stage.PROBE):
-            program = _trace(functools.partial(self.iteration.apply, stage), *avals_of(ports))[0]
-            yield module.add(stage.name.lower(), program, ports, state, self._style, at(stage))
-        yield module.add("finish", self._finish, ports[:2], self.outcome, self._style, OCCUPIED)
-        yield module.add("start", self._start, self.inputs, state, self._style, at(runtime.FRESH))
-
     @functools.cached_property
     @without_collection()
     def stages(self) -> Loaded:
-        module = Module(self.memory)
+        """Each is compiled while the next is traced, the longest first."""
+        module, state, style = Module(self.memory), self.state, self._style
+        ports = self.inputs, state, self.answer
+        at = lambda stage: Gate(state.stage, lambda own: own.eq(int(stage)))
         runtime.load()
-        for _ in self.add_stages(module):
+        for stage in (Stage.ITERATE, Stage.SURVEY, Stage.PROBE):
+            program = _trace(functools.partial(self.iteration.apply, stage), *avals_of(ports))[0]
+            module.add(stage.name.lower(), program, ports, state, style, at(stage))
             module.load()
+        module.add("finish", self._finish, ports[:2], self.outcome, style, OCCUPIED)
+        module.add("start", self._start, self.inputs, state, style, at(runtime.FRESH))
         return module.load()
 
     @functools.cached_property

@@ -41,8 +41,8 @@ class Stages:
 
     def finish(self, packed: Array) -> Outcome:
         ports, structure = jax.tree.flatten(self._solver.outcome)
-        outcome: Outcome = structure.unflatten(
-            self._call(self._solver.stages, ["finish"], packed, None, ports)
+        outcome: Outcome = jax.tree.unflatten(
+            structure, self._call(self._solver.stages, ["finish"], packed, None, ports)
         )
         return outcome
 
@@ -54,7 +54,7 @@ class Stages:
         packed, *shown = self._call(
             self._solver.stages, names, packed, answer, [self._packed, *ports]
         )
-        return packed, *structure.unflatten(shown)
+        return packed, *jax.tree.unflatten(structure, shown)
 
     def _call(
         self, code: Loaded, names: list[str], packed: Any, answer: Any, results: Sequence[Any]
@@ -62,6 +62,7 @@ class Stages:
         solver, every = self._solver, (True,) * len(self._batch.shape)
         arguments = list(map(Buffer, self._spans, jax.tree.leaves(solver.inputs)))
         arrays = list(self._inputs)
+        content: Any
         for content, array in (
             (self._packed, packed),
             *zip(solver.answer, answer or (), strict=False),

@@ -102,7 +102,7 @@ class _Solve:
     def _traced_apart(self, run: Any, leaves: list[Array]) -> Solution:
         mesh = self._mesh
         if mesh == jax.sharding.get_abstract_mesh():
-            return run(leaves)  # type: ignore[no-any-return]
+            return run(leaves)
         with jax.sharding.use_abstract_mesh(mesh):
             avals = [jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in leaves]
             program, shapes = jax.make_jaxpr(run, return_shape=True)(avals)
@@ -179,7 +179,7 @@ def _results(solve: _Solve) -> tuple[Any, list[Any], Any]:
 
 
 def _abstract(*_: Any, solve: _Solve) -> tuple[list[Any], Any]:
-    _, types, effects = _results(solve)  # type: ignore[assignment]
+    _, types, effects = _results(solve)
     return [jax.core.ShapedArray(*each) for each in types], effects
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxnewton import _implicit
 from jaxnewton._drivers import native
@@ -62,10 +62,12 @@ def solve(
     leaves, structure = jax.tree.flatten(inputs)
 
     def directly(batch: Batch, leaves: list[Any]) -> Result | None:
-        run = direct_solve(iteration, structure.unflatten(leaves), batch)
+        run = direct_solve(iteration, jax.tree.unflatten(structure, leaves), batch)
         return run and run(leaves)
 
-    compiled = lambda leaves: run_interruptibly(_compiled, iteration, structure.unflatten(leaves))
+    compiled = lambda leaves: run_interruptibly(
+        _compiled, iteration, jax.tree.unflatten(structure, leaves)
+    )
     result: Result = run_eagerly(directly, compiled, leaves)
     return result
 

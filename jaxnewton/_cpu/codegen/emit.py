@@ -31,7 +31,7 @@ class _Loop(NamedTuple):
     """One that has been written: what it computed, and the end of its body."""
 
     values: dict[Any, str]
-    index: str
+    turn: str
     end: list[str]
 
 
@@ -81,7 +81,7 @@ class Emitter:
         stored = self.ir.vector(scalar_type(node.dtype), node.varying)
         step = scalar_type(node.dtype) if counter.attr.wide else stored
         buffer = self._allocate(node, counter.attr.length + self.lanes)
-        place = code.let(f"getelementptr {step}, ptr {buffer}, i32 {loop.index}", loop.end)
+        place = code.let(f"getelementptr {step}, ptr {buffer}, i32 {loop.turn}", loop.end)
         loop.end.append(f"store {kind} {loop.values[node]}, ptr {place}, align 1")
         self._values[node] = code.load(kind, code.at(step, buffer, self._values["index", counter]))
 
@@ -110,8 +110,8 @@ class Emitter:
             if ("splat", node) not in self._values:
                 kind = self.ir.type(node.dtype, False)
                 self._values["splat", node] = self.ir.splat(kind, self._values[node])
-            return self._values["splat", node]  # type: ignore[no-any-return]
-        return self._values[node]  # type: ignore[no-any-return]
+            return self._values["splat", node]
+        return self._values[node]
 
     def _node(self, node: Node) -> str | None:
         op, code, varying = node.op, self.code, node.varying
@@ -158,7 +158,7 @@ class Emitter:
         pointers = (("ptr", self._values[buffer]) for buffer in (node, node.args[-1]))
         arguments = ", ".join(f"{t} {a}" for t, a in (*pointers, *(("i32", n) for n in sizes)))
         self.code.do(f"call void @{routine}({arguments})")
-        return self._values[node]  # type: ignore[no-any-return]
+        return self._values[node]
 
     def _place(self, buffer: Node, position: str) -> str:
         """A port that one lane reads from a frame has the other lanes between its elements."""
@@ -267,8 +267,8 @@ class Emitter:
         if loop.role == "outer" and loop.length == loop.total <= _MAX_KEPT:
             self._earlier.append((counter, written))
         for node, (total, varying) in totals.items():
-            value = code.load(ir.type(node.dtype, varying), total)
-            self._values[node] = self._across_lanes(node, value) if loop.wide else value
+            last = code.load(ir.type(node.dtype, varying), total)
+            self._values[node] = self._across_lanes(node, last) if loop.wide else last
 
     def _spread_counter(self, counter: Node, i: str, stop: str) -> str | None:
         """Give each lane a turn. If the last lanes have none they repeat one; then say which do."""

@@ -12,7 +12,8 @@ _LOOPS = ("reduce", "fill")
 
 def postorder(roots: Iterable[Any], needs: Callable[[Any], Iterable[Any]]) -> list[Any]:
     """Everything that the roots need, each after its own needs. Graphs are too deep to recurse."""
-    order, seen, stack = [], set(), [(None, iter(roots))]
+    order: list[Any] = []
+    seen, stack = set(), [(None, iter(roots))]
     while stack:
         for item in stack[-1][1]:
             if item not in seen:
@@ -34,7 +35,7 @@ class Schedule:
     def _keep(self, node: Node) -> Iterable[Node]:
         if node.op == "carry":
             self.carries[node.attr[0]].append(node)
-            return node.attr[0].carries[node]  # type: ignore[no-any-return]
+            return node.attr[0].carries[node]
         if node.op in RESULTS:
             self.results[node.attr].append(node)
             return (node.attr.condition, *node.args)

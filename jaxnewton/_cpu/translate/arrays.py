@@ -44,6 +44,11 @@ class Array:
             node = self._read[index] = self._element(index)
         return node
 
+    def map(self, function: Callable[[Node], Node]) -> "Array":
+        mapped = Array(self.shape, self.dtype, lambda index: function(self.at(index)))
+        mapped.depth = self.depth
+        return mapped
+
     def view(self, shape: Sequence[int], source: Callable[[Index], Any]) -> "Array":
         return Array(shape, self.dtype, lambda index: self.at(tuple(source(index))))
 

@@ -64,12 +64,6 @@ def _within(arrays: Arrays, is_loop: bool, length: int = 1) -> Iterator[Block]:
     arrays.mask, arrays.scope = before, block.outer
 
 
-def _map(array: Array, function: Callable[[Node], Node]) -> Array:
-    mapped = Array(array.shape, array.dtype, lambda index: function(array.at(index)))
-    mapped.depth = array.depth
-    return mapped
-
-
 def _inside(block: Block, array: Array) -> Array:
     """What is computed from this stays in the block, and so is skipped with it."""
 
@@ -78,7 +72,7 @@ def _inside(block: Block, array: Array) -> Array:
             return x
         return x.graph.node("inside", x.dtype, (x,), block, free=x.free | block.bit)
 
-    return _map(array, mark)
+    return array.map(mark)
 
 
 def _leaving(op: str, block: Block, *args: Node, **set: Any) -> Node:
@@ -208,7 +202,7 @@ def _scan(arrays: Arrays, equation: Any, *operands: Array) -> list[Array]:
         count = carries[0].at(())
         block.condition, place = count < length, length - 1 - count if backwards else count
         outputs = turn(place, carries[1:])
-        return [_map(carries[0], lambda x: x + 1), *outputs, _map(carries[0], lambda _: place)]
+        return [carries[0].map(lambda x: x + 1), *outputs, carries[0].map(lambda _: place)]
 
     zero = arrays.constant(np.zeros((), INDEX))
     block, finals, (*outputs, place) = _loop(arrays, [zero, *carries], length, body)

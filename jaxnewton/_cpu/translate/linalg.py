@@ -22,12 +22,10 @@ def _kernel(arrays: Arrays, name: str, changed: Array, *read: Array) -> Array:
     *stack, rows, columns = changed.shape
     if min(rows, columns if name == "qr" else rows) > 2 * MAX_MATRIX or not changed.size:
         raise Unsupported("a large factorisation")
-    if not arrays.graph.across_rows:  # Then both buffers have a value for each lane.
-        widen = lambda x: x.graph.node("widen", x.dtype, (x,), varying=True)
-        changed, *read = (
-            Array(a.shape, a.dtype, lambda i, a=a: widen(a.at(i))) for a in (changed, *read)
-        )  # type: ignore[misc]
-    buffers = tuple(map(arrays.whole, (changed, *read)))
+    # With members in the lanes, both buffers must have a value for each.
+    widen = lambda x: x.graph.node("widen", x.dtype, (x,), varying=True)
+    stacks = (a if arrays.graph.across_rows else a.map(widen) for a in (changed, *read))
+    buffers = tuple(map(arrays.whole, stacks))
     attr = name, math.prod(stack), rows, columns
     return arrays.of_buffer(
         arrays.graph.node("kernel", changed.dtype, buffers, attr), changed.shape
