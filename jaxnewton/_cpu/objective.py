@@ -99,6 +99,11 @@ class NativeObjective:
         state, answer = self._solver.state, self._solver.answer
         x, iterate = state.query.x, state.method.point.x
         asks = Gate(state.query.request, lambda r: r.ne(int(Request.NOTHING)), spares_others=False)
+        if self._recipe.has_one_program:
+            # The last query is for nothing, at the final point.
+            both = lambda p, x, request: p.outputs(x, request == int(Request.NOTHING))
+            self._add("gradient", both, [x, state.query.request], (answer[:2], self.aux), OCCUPIED)
+            return
         self._add("gradient", lambda p, x: p.value_and_gradient(x), [x], answer[:2], asks)
         if answer.hess is not None:
             self._add("hessian", _with_hessian, [x], answer, asks)
@@ -160,4 +165,7 @@ def objective_for(
         )
     except Unsupported:
         return None
-    return CompiledObjective(o.params, o.typical, o.aux, o.runs, o.memory, o.module.load())
+    code = o.module.load()
+    if recipe.has_one_program:
+        code.symbols["aux"] = code.symbols["gradient"]
+    return CompiledObjective(o.params, o.typical, o.aux, o.runs, o.memory, code)

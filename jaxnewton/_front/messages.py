@@ -35,6 +35,7 @@ def message(result: Any) -> str:
     if isinstance(result.status, jax.core.Tracer):
         raise TypeError("message is not available under jit or vmap. Use status there.")
     text = _of_one(result) if np.ndim(result.status) == 0 else _of_batch(result)
+    text = text if result._marginal is None else result._marginal.reword(result, text)
     for old, new in _REWORDED.get(result._caller, {}).items():
         text = text.replace(old, new)
     return text

@@ -69,6 +69,8 @@ class Result:
     _names: Any = dataclasses.field(default=None, metadata={"static": True})
     # The function that was called, if its arguments are not those of `minimize`.
     _caller: str | None = dataclasses.field(default=None, metadata={"static": True})
+    # From `minimize_marginal`, the `Wording` of its messages.
+    _marginal: Any = None
 
     @property
     def message(self) -> str:

@@ -161,7 +161,7 @@ def direct_solve(
             bounds = np.stack(
                 [batch.spread(np.asarray(a, layout.dtype), own) for a, own in sides], -2
             )
-        return _result(iteration, whole.in_numpy(flatten(leaves)), 0, bounds)
+        return as_result(iteration, whole.in_numpy(flatten(leaves)), 0, bounds)
 
     return run
 
@@ -190,12 +190,12 @@ def _solve(iteration: Iteration, inputs: Inputs) -> Result:
     inputs = inputs._replace(x0=x0)
     typical, spent = recipe.calibrate(*lax.stop_gradient((inputs.params, inputs.start, inputs.box)))
     solution = _implicit.solve(iteration, inputs._replace(typical=typical))
-    return _result(
+    return as_result(
         iteration, solution, spent, None if inputs.box is None else jnp.stack(inputs.box)
     )
 
 
-def _result(iteration: Iteration, solution: Solution, calibration: Any, bounds: Any) -> Result:
+def as_result(iteration: Iteration, solution: Solution, calibration: Any, bounds: Any) -> Result:
     """In JAX for one solve, or in NumPy for a batch too."""
     outcome, layout = solution.outcome, iteration.recipe.objective.layout
     point, history, hess = outcome.point, outcome.history, outcome.hess

@@ -185,6 +185,11 @@ class Method(abc.ABC):
     def ask(self, task: Task, state: Any) -> Query:
         """What the next pass needs."""
 
+    def is_busy(self, state: Any) -> Array:
+        """Whether it needs another pass. After its last iterate it may still take differences."""
+        running: Array = state.point.running
+        return running
+
     def wants_hessian(self, task: Task, state: Any, trial: Trial) -> Array:
         """Whether `step` will read the Hessian that was asked for, given the rest of the answer."""
         return jnp.bool_(False)

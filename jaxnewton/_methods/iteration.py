@@ -167,7 +167,7 @@ class Iteration:
         return state._replace(stage=stage, query=query, method=inner, recall=recall)
 
     def _next(self, task: Task, inner: Any) -> tuple[Array, Query]:
-        running = inner.point.running
+        running = self.method.is_busy(inner)
         final = Query.at(inner.point.x, Request.HESSIAN, self.method.asks_final_hessian)
         stage = jnp.where(running, np.int32(Stage.ITERATE), np.int32(Stage.SURVEY))
         return stage, select(running, self.method.ask(task, inner), final)

@@ -5,17 +5,16 @@ small model takes to fit. A log density needs little of it, because its scale is
 decrement is the squared distance to the mode, in standard deviations.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._curvature.base import Curvature
 from jaxnewton._methods.base import all_finite
 from jaxnewton._methods.steps.halving import SUFFICIENT_DECREASE
 from jaxnewton._methods.steps.shift import FIRST_SHIFT, SHIFT_FACTOR
 from jaxnewton._methods.steps.units import size_of_terms
-from jaxnewton._problem.problem import ROUNDINGS, Problem
+from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._status import RUNNING, Status, first_that_holds
 from jaxnewton._tracing.types import update
 
@@ -31,6 +30,22 @@ _STALLED = 0.5
 _STEADY = 0.25
 
 
+class Density(Protocol):
+    """A negative log density, whose Hessian is stored as its `Storage` reads it."""
+
+    def value(self, x: Array) -> Array: ...
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]: ...
+    def hessian(self, x: Array, gradient: Array) -> Array: ...
+
+
+class Storage(Protocol):
+    """The part of a `Curvature` that the search needs."""
+
+    def empty(self, x: Array) -> Array: ...
+    def diagonal(self, h: Array) -> Array: ...
+    def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]: ...
+
+
 class Mode(NamedTuple):
     x: Array
     fun: Array
@@ -41,18 +56,21 @@ class Mode(NamedTuple):
     status: Array
     # Where the next iteration starts.
     following: Array
+    # Whether it has curved downwards along some axis at every iterate.
+    is_concave: Array
 
 
-def find_mode(problem: Problem, curvature: Curvature, start: Array) -> Mode:
+def find_mode(problem: Density, curvature: Storage, start: Array, eps: float) -> Mode:
     """A status of `CONVERGED` is a claim, for `certify` to test."""
-    eps = problem.recipe.objective.eps
 
     def iterate(last: Mode) -> Mode:
         x = last.following
         fun, jac = problem.value_and_gradient(x)
         hess = problem.hessian(x, jac)
         finite = all_finite(fun, jac, hess)
-        diagonal = jnp.abs(curvature.diagonal(hess))
+        signed = curvature.diagonal(hess)
+        diagonal = jnp.abs(signed)
+        is_concave = last.is_concave & jnp.where(finite, jnp.any(signed < 0), last.nit >= 0)
         step, shifted = _descent(curvature, hess, jac, diagonal, finite)
         decrement = -jnp.sum(jac * step)
         size_of_f = jnp.abs(fun) + size_of_terms(x, diagonal)
@@ -69,33 +87,37 @@ def find_mode(problem: Problem, curvature: Curvature, start: Array) -> Mode:
             (~(length > 0) | jnp.isnan(decrement), Status.LINE_SEARCH_FAILED),
             (last.nit >= _MAX_STEPS, Status.MAXITER),
         )
-        return Mode(x, fun, jac, hess, decrement, last.nit + 1, status, x + length * step)
+        status = first_that_holds(
+            (is_concave & (status != RUNNING), Status.INDEFINITE), otherwise=status
+        )
+        following = x + length * step
+        return Mode(x, fun, jac, hess, decrement, last.nit + 1, status, following, is_concave)
 
     infinity = jnp.full((), jnp.inf, start.dtype)
-    empty = curvature.empty(start)
-    first = Mode(start, infinity, start, empty, infinity, jnp.int32(-1), jnp.int32(RUNNING), start)
+    empty, nit, status = curvature.empty(start), jnp.int32(-1), jnp.int32(RUNNING)
+    first = Mode(start, infinity, start, empty, infinity, nit, status, start, jnp.bool_(True))
     return lax.while_loop(lambda mode: mode.status == RUNNING, iterate, first)
 
 
-def certify(problem: Problem, mode: Mode, inflation: Array, drift: Array) -> Mode:
+def certify(mode: Mode, inflation: Array, drift: Array, eps: float, least: float) -> Mode:
     """Test a claimed mode with two numbers that the marginal likelihood's gradient yields anyway.
 
     `inflation`, the largest `H[i, i] * inv(H)[i, i]`, shows a Hessian that is positive only by
     rounding. `drift` is the change in `logdet(H) / 2` over the Newton step, which is Kantorovich's
-    measure of whether a minimum lies within that step.
+    measure of whether a minimum lies within that step. `least` is the relative curvature that
+    rounding could produce.
     """
-    recipe = problem.recipe
     status = first_that_holds(
         (mode.status != int(Status.CONVERGED), mode.status),
-        (~(inflation * recipe.zero_curvature < 1), Status.SINGULAR),
-        (~(jnp.abs(drift) <= recipe.objective.eps**_STEADY), Status.NO_MINIMUM),
+        (~(inflation * least < 1), Status.SINGULAR),
+        (~(jnp.abs(drift) <= eps**_STEADY), Status.NO_MINIMUM),
         otherwise=Status.CONVERGED,
     )
     return update(mode, status=status)
 
 
 def _descent(
-    curvature: Curvature, hess: Array, jac: Array, diagonal: Array, wanted: Array
+    curvature: Storage, hess: Array, jac: Array, diagonal: Array, wanted: Array
 ) -> tuple[Array, Array]:
     """Newton's step, with a shift if the Hessian is not positive definite; and whether it is."""
     metric = jnp.where(diagonal > 0, diagonal, 1)
@@ -115,7 +137,7 @@ def _descent(
 
 
 def _backtrack(
-    problem: Problem, x: Array, fun: Array, step: Array, decrement: Array, wanted: Array
+    problem: Density, x: Array, fun: Array, step: Array, decrement: Array, wanted: Array
 ) -> Array:
     """The first of 1, 1/2, 1/4, ... at which f falls enough, or 0."""
 

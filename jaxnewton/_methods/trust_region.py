@@ -6,6 +6,7 @@ variance on a log scale, where one long step ends on a plateau with no way back.
 """
 
 import dataclasses
+import math
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -23,26 +24,29 @@ from jaxnewton._methods.base import (
     all_finite,
     plus_one_if,
 )
+from jaxnewton._methods.differenced import Differences, on_bound
 from jaxnewton._methods.steps.face import Face
 from jaxnewton._methods.steps.halving import SUFFICIENT_DECREASE
 from jaxnewton._methods.steps.units import reach, span
 from jaxnewton._methods.verdict.diagnosis import has_diverged
 from jaxnewton._methods.verdict.true_hessian import survey_by_true_hessian
-from jaxnewton._problem import differences
-from jaxnewton._problem.box import Box, clip, projected
-from jaxnewton._problem.objective import Params
-from jaxnewton._problem.problem import ROUNDINGS, Problem, Recipe
-from jaxnewton._status import Status, first_that_holds
+from jaxnewton._problem.box import clip, projected
+from jaxnewton._problem.problem import ROUNDINGS
+from jaxnewton._status import RUNNING, Status, first_that_holds, is_one_of
 from jaxnewton._tracing.types import select, update
 
 # The region shrinks if f falls by less than the first share of the prediction, and grows above the
 # second. A trial below the third is too far out to say anything of the curvature here.
 _POOR, _GOOD, _WILD = 0.1, 0.6, -10
 _GROWTH = 3
-# The shifts that are tried for a step, relative to one that surely keeps it inside the region.
-_SHIFTS = np.append(0, 1.2 ** np.arange(-200.0, 1))
-# Room that a parameter does not use halves at each step, down to 1 or to this share of its value.
+# A step's shift is one that surely keeps it inside the region, divided by a power of this factor.
+_SHIFT_FACTOR, _SHIFT_POWERS = 1.2, 256
+# Room that a parameter does not use halves at each step, to its scale or this share of its value.
 _LASTING = 0.2
+# A parameter's scale is 1, unless that is this many times more or less than a move that matters.
+_OUT_OF_SCALE = 100
+# A step that covers this share of the way to a bound goes all the way.
+_NEARLY = 0.9
 # The Hessian is differenced again after this many trials for each parameter.
 _RENEWAL = 3
 # The least share of the estimate's curvature that a trial is believed to show: for shrinking the
@@ -50,14 +54,8 @@ _RENEWAL = 3
 _MOST_SHRINKING, _MOST_FLATTENING = 0.1, 0.2
 # The search ends after this many trials in a row whose gain would be lost in rounding.
 _IDLE_TRIALS = 3
-
-
-@dataclasses.dataclass(frozen=True)
-class Uncalibrated(Recipe):
-    """Spends no evaluations on the scales for differences, which the search learns anyway."""
-
-    def calibrate(self, params: Params, x0: Array, box: Box | None = None) -> tuple[None, int]:
-        return None, 0
+# The trials, each a quarter as far, along a parameter that ends with negative curvature.
+_ESCAPES = 6
 
 
 class State(NamedTuple):
@@ -67,23 +65,28 @@ class State(NamedTuple):
     radius: Array
     step: Array
     idle: Array
-    # The count of evaluations at which the Hessian is next differenced.
-    renewal: Array
+    # The trials that are left until the Hessian is next differenced.
+    patience: Array
+    is_renewing: Array
+    differences: Differences
+    # The trials that are left along `escape`, once the search has ended.
+    escapes: Array
+    escape: Array
     first_fun: Array
     unit: Array
+    scale: Array
+
+    @property
+    def is_differencing(self) -> Array:
+        return (self.is_renewing | ~self.point.running) & ~self.differences.is_whole
 
 
 @dataclasses.dataclass(frozen=True)
 class TrustRegion(Method):
     forms_hessian: ClassVar[bool] = False
-    calls_objective: ClassVar[bool] = True
 
     @property
     def takes_bounds(self) -> bool:
-        return True
-
-    @property
-    def asks_final_hessian(self) -> bool:
         return True
 
     @property
@@ -91,79 +94,146 @@ class TrustRegion(Method):
         return True
 
     def init(self, task: Task, x: Array) -> State:
-        identity, zero = jnp.eye(x.size, dtype=x.dtype), jnp.zeros((), x.dtype)
-        point, unit = Point.before_evaluating(x), jnp.abs(x)
-        radius, step, none = jnp.ones_like(x), jnp.zeros_like(x), jnp.int32(0)
-        return State(point, identity, radius, step, none, none, zero, unit)
+        ones, zeros, none = jnp.ones_like(x), jnp.zeros_like(x), jnp.int32(0)
+        return State(
+            point=Point.before_evaluating(x),
+            estimate=jnp.eye(x.size, dtype=x.dtype),
+            radius=ones,
+            step=zeros,
+            idle=none,
+            patience=none,
+            is_renewing=jnp.bool_(False),
+            differences=Differences.blank(x),
+            escapes=none,
+            escape=zeros,
+            first_fun=jnp.zeros((), x.dtype),
+            unit=jnp.abs(x),
+            scale=ones,
+        )
+
+    def is_busy(self, state: State) -> Array:
+        never_began = is_one_of(state.point.status, (Status.NONFINITE_START, Status.INVALID_BOUNDS))
+        return state.point.running | (state.is_differencing & ~never_began) | (state.escapes > 0)
 
     def ask(self, task: Task, state: State) -> Query:
-        return Query.at(clip(task.box, state.point.x + state.step), Request.GRADIENT)
+        point, curvature = state.point, task.curvature.diagonal(state.estimate)
+        probe = state.differences.next_point(task, point, curvature, state.scale)
+        trial = clip(task.box, point.x + jnp.where(point.running, state.step, state.escape))
+        return Query.at(jnp.where(state.is_differencing, probe, trial), Request.GRADIENT)
 
     def step(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
-        return _pass(task, state, *trial)
+        state = state._replace(point=update(state.point, nfev=state.point.nfev + 1))
+        state = lax.cond(
+            state.is_differencing,
+            lambda state: _difference(task, state, trial),
+            lambda state: _try(task, state, trial),
+            state,
+        )
+        plans = state.point.running & ~state.is_renewing
+        return lax.cond(plans, lambda state: _plan(task, state), lambda state: state, state)
 
     def matrix(self, state: State) -> Array:
+        """Once the search has ended, it is the differenced Hessian."""
         return state.estimate
 
     def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
-        assert hess is not None
-        point = update(state.point, nhev=state.point.nhev + 2 * state.point.x.size)
-        return survey_by_true_hessian(task, point, state.unit, state.step, hess)
-
-    def hessian_source(self, task: Task, state: State) -> Problem:
-        point, problem = state.point, task.problem
-        curvature = task.curvature.diagonal(state.estimate)
-        # In standard errors, the gradient's rounding is about eps * sqrt(size_of_f).
-        size_of_f = jnp.abs(point.fun) + jnp.sum(curvature * point.x**2) + task.fscale
-        steps = (ROUNDINGS * task.eps * jnp.sqrt(size_of_f)) ** (1 / 3) / jnp.sqrt(curvature)
-        steps = jnp.fmin(steps, ROUNDINGS * task.eps ** (1 / 3) * (jnp.abs(point.x) + 1))
-        return _Central(problem.recipe, problem.params, steps, problem.box)
+        return survey_by_true_hessian(task, state.point, state.unit, state.step, state.estimate)
 
 
-class _Central(Problem):
-    """The Hessian by central differences of the gradient, with `typical` as their steps."""
-
-    def hessian(self, x: Array, gradient: Array) -> Array:
-        assert self.typical is not None
-        steps = differences.exact_steps(x, self.typical)
-        rows = differences.central(self.gradient, x, steps, self.box)
-        rows = rows if self.box is None else jnp.where(self.box.fixed[:, None], rows.T, rows)
-        return (rows + rows.T) / 2
-
-
-def _pass(task: Task, state: State, x: Array, fun: Array, jac: Array) -> State:
-    point = state.point
-    at_start = point.nfev == 0
-    finite = all_finite(fun, jac)
-    point = update(point, nfev=point.nfev + 1)
-    trial = update(
-        point, x=x, fun=fun, jac=jac, nit=plus_one_if(~at_start, point.nit), step_length=1
-    )
+def _try(task: Task, state: State, answer: Trial) -> State:
+    """The start, a step, or a way out of the point at which the search ended."""
+    point, (x, fun, jac) = state.point, answer
+    at_start, finite = point.nfev == 1, all_finite(fun, jac)
+    nit = plus_one_if(~at_start, point.nit)
+    trial = update(point, x=x, fun=fun, jac=jac, nit=nit, step_length=1, status=RUNNING)
     status = first_that_holds((~finite, Status.NONFINITE_START))
     begun = update(state, point=update(trial, examined=finite, status=status), first_fun=fun)
-    state = select(at_start, begun, _judge(task, state._replace(point=point), trial, finite))
-    due = state.point.examined & (point.nfev >= state.renewal) & (state.idle == 0)
-    state = lax.cond(due, lambda s: _renew(task, s), lambda s: s, state)
-    return lax.cond(state.point.running, lambda s: _plan(task, s), lambda s: s, state)
+    escaped = update(
+        state,
+        point=update(trial, examined=True),
+        estimate=_scales(task, state.estimate),
+        radius=jnp.maximum(state.scale, jnp.abs(state.escape)),
+        differences=Differences.blank(x),
+        idle=0,
+        patience=0,
+        escapes=0,
+    )
+    stuck = update(state, escapes=state.escapes - 1, escape=state.escape / 4)
+    ended = select(finite & (fun < point.fun - _noise(task, point)), escaped, stuck)
+    state = select(
+        at_start, begun, select(point.running, _judge(task, state, trial, finite), ended)
+    )
+    return update(
+        state, is_renewing=state.point.examined & (state.patience <= 0) & (state.idle == 0)
+    )
 
 
-def _renew(task: Task, state: State) -> State:
+def _difference(task: Task, state: State, probe: Trial) -> State:
+    point, curvature = state.point, task.curvature.diagonal(state.estimate)
+    heard = state.differences.hear(task, point, curvature, state.scale, probe)
+
+    def use(state: State) -> State:
+        hess = heard.matrix(task)
+        state = state._replace(point=update(point, nhev=point.nhev + 1))
+        return select(point.running, _renew(task, state, hess), _end(task, state, hess))
+
+    return lax.cond(heard.is_whole, use, lambda state: state, state._replace(differences=heard))
+
+
+def _renew(task: Task, state: State, hess: Array) -> State:
     """The Hessian where it is positive definite. Elsewhere only its scales are to be trusted."""
-    point, n = state.point, state.point.x.size
-    steps = differences.exact_steps(point.x, task.eps**0.4 * (jnp.abs(point.x) + 1))
-    hess = differences.forward_hessian(task.problem.gradient, point.x, point.jac, steps, task.box)
-    diagonal = jnp.abs(task.curvature.diagonal(hess))
-    diagonal = jnp.where((diagonal > 0) & jnp.isfinite(diagonal), diagonal, 1)
-    scales = jnp.where(np.eye(n, dtype=bool), diagonal, 0)
+    point, scales = state.point, _scales(task, hess)
+    is_first = point.nhev == 1
+    scale = jnp.where(is_first, _scale(task, point, task.curvature.diagonal(hess)), state.scale)
     if task.box is not None:
         movable = task.box.movable(point.x, point.jac)
         hess = jnp.where(movable[:, None] & movable, hess, scales)
-    pivots = task.curvature.factor_solve(hess, jnp.zeros_like(diagonal), point.jac[None])[1]
+    pivots = task.curvature.factor_solve(hess, jnp.zeros_like(scale), point.jac[None])[1]
     return update(
         state,
-        point=update(point, nhev=point.nhev + n),
         estimate=jnp.where(jnp.all(pivots > 0) & all_finite(hess), hess, scales),
-        renewal=point.nfev + _RENEWAL * n,
+        radius=jnp.where(is_first, scale, state.radius),
+        patience=_RENEWAL * scale.size,
+        is_renewing=False,
+        differences=Differences.blank(point.x),
+        scale=scale,
+    )
+
+
+def _scales(task: Task, hess: Array) -> Array:
+    diagonal = jnp.abs(task.curvature.diagonal(hess))
+    diagonal = jnp.where((diagonal > 0) & jnp.isfinite(diagonal), diagonal, 1)
+    return jnp.where(np.eye(len(hess), dtype=bool), diagonal, 0)
+
+
+def _scale(task: Task, point: Point, diagonal: Array) -> Array:
+    """1 suits a logarithm, but not a parameter in the units of very large or very small data."""
+    x, own, error = point.x, jnp.abs(point.x), lax.rsqrt(jnp.abs(diagonal))
+    move = error * jnp.sqrt(jnp.abs(point.fun) + task.fscale)
+    least = jnp.minimum(error / _OUT_OF_SCALE, jnp.where(x == 0, jnp.inf, _LASTING * own))
+    most = jnp.maximum(own, _OUT_OF_SCALE * move)
+    if task.box is not None:
+        gap = jnp.minimum(x - task.box.lower, task.box.upper - x)
+        most = jnp.minimum(most, jnp.where(gap > 0, jnp.maximum(gap, error), move))
+    return jnp.where((error > 0) & jnp.isfinite(error), jnp.clip(1, least, most), 1)
+
+
+def _end(task: Task, state: State, hess: Array) -> State:
+    """With no slope and negative curvature, as a standard deviation may have at 0, look further."""
+    point, diagonal = state.point, task.curvature.diagonal(hess)
+    x, error = point.x, lax.rsqrt(-diagonal)
+    side = jnp.where(point.jac > 0, -1, 1)
+    if task.box is not None:
+        side = jnp.where(x <= task.box.lower, 1, jnp.where(x >= task.box.upper, -1, side))
+    falls = (diagonal < 0) & (side * point.jac * error < _POOR)
+    falls &= is_one_of(point.status, (Status.CONVERGED, Status.LINE_SEARCH_FAILED))
+    falls = falls if task.box is None else falls & ~task.box.fixed
+    length = jnp.where(on_bound(task, x), error, jnp.minimum(error, jnp.abs(x) + state.scale))
+    return update(
+        state,
+        estimate=hess,
+        escapes=jnp.where(jnp.any(falls), _ESCAPES, 0),
+        escape=jnp.where(falls, side * length, 0),
     )
 
 
@@ -172,7 +242,7 @@ def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
     point, estimate = state.point, state.estimate
     s, y = trial.x - point.x, trial.jac - point.jac
     predicted = _gain(point, estimate, s)
-    noise = ROUNDINGS * task.eps * (jnp.abs(point.fun) + task.fscale)
+    noise = _noise(task, point)
     # Where rounding hides the fall in f, the slopes give it by the trapezoidal rule.
     fall, by_slopes = point.fun - trial.fun, -jnp.sum((point.jac + trial.jac) * s) / 2
     hidden = jnp.maximum(jnp.abs(fall), predicted) <= noise / task.eps**0.25
@@ -192,15 +262,16 @@ def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
     updated = shrink * estimate - image[:, None] * image / bend + y[:, None] * y / jnp.sum(s * y)
 
     shrunk = state.radius * reach(state.radius, s) * jnp.where(ratio > 0, 0.5, 0.25)
-    grown = jnp.maximum(jnp.clip(2 * state.radius, max=1), _GROWTH * jnp.abs(s))
+    grown = jnp.maximum(jnp.minimum(2 * state.radius, state.scale), _GROWTH * jnp.abs(s))
     radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, grown), state.radius)
-    lasting = jnp.maximum(_LASTING * jnp.abs(trial.x), 1)
+    lasting = jnp.maximum(_LASTING * jnp.abs(trial.x), state.scale)
     radius = jnp.minimum(radius, jnp.maximum(jnp.maximum(state.radius / 2, lasting), grown))
     return update(
         state,
         point=select(ratio > SUFFICIENT_DECREASE, update(trial, examined=True), point),
         estimate=jnp.where((ratio > _WILD) & all_finite(updated), updated, estimate),
         radius=jnp.where(ratio < _POOR, shrunk, radius),
+        patience=state.patience - 1,
         idle=jnp.where(predicted > noise, 0, state.idle + 1),
     )
 
@@ -208,15 +279,28 @@ def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
 def _plan(task: Task, state: State) -> State:
     """Choose the next trial, and say whether the search has ended."""
     point, box, diagonal = state.point, task.box, task.curvature.diagonal(state.estimate)
-    step, newton = _steps(task, state, Face.at(task, point, diagonal, state.unit))
+
+    def attempt(last: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        """The second attempt also holds those that the first would take through their bounds."""
+        attempts, blocked, _, newton = last
+        step, whole = _steps(task, state, Face.at(task, point, diagonal, state.unit, blocked))
+        blocked = blocked if box is None else box.blocks(point.x, step) & ~box.fixed
+        is_last = (attempts > 0) | ~jnp.any(blocked)
+        following = jnp.where(is_last, 2, 1).astype(jnp.int32)
+        return following, blocked, step, jnp.where(attempts > 0, newton, whole)
+
+    first = jnp.int32(0), jnp.zeros_like(point.x, bool), state.step, state.step
+    _, _, step, newton = lax.while_loop(lambda last: last[0] < 2, attempt, first)
     if box is not None:
-        face = Face.at(task, point, diagonal, state.unit, box.blocks(point.x, step))
-        step = _steps(task, state, face)[0]
-        # Clipping may turn a step uphill. Then it ends at the first bound instead.
-        gain = _gain(point, state.estimate, box.clip(point.x + step) - point.x)
+        gain = lambda step: _gain(point, state.estimate, box.clip(point.x + step) - point.x)
         room = box.room(point.x, step)
+        # Clipping may turn a step uphill. Then it ends at the first bound instead.
         shares = jnp.where((room > 0) & (step != 0), room / jnp.abs(step), 1)
-        step = jnp.where(gain > 0, step, step * jnp.min(shares) * (1 + ROUNDINGS * task.eps))
+        short = step * jnp.minimum(jnp.min(shares), 1) * (1 + ROUNDINGS * task.eps)
+        step = jnp.where(gain(step) > 0, step, short)
+        # A standard deviation would otherwise creep towards 0 until its gradient is all rounding.
+        onto = jnp.where(jnp.abs(step) >= _NEARLY * room, 2 * step, step)
+        step = jnp.where(gain(onto) > 0, onto, step)
 
     seen = point._replace(jac=projected(box, point.x, point.jac))
     size_of_f = jnp.sum(diagonal * point.x**2) + jnp.abs(point.fun) + task.fscale
@@ -224,28 +308,45 @@ def _plan(task: Task, state: State) -> State:
     converged = (task.gradient_is_small(seen) & (size <= task.tol)) | jnp.all(seen.jac == 0)
     # The verdict tells the limit of rounding from a plateau, or from a search that has failed.
     idle = state.idle >= _IDLE_TRIALS
+    far = has_diverged(point, state.first_fun, jnp.max(state.unit + state.scale))
     status = first_that_holds(
         (converged | (idle & (size <= task.eps**0.25)), Status.CONVERGED),
         (idle, Status.LINE_SEARCH_FAILED),
-        (has_diverged(point, state.first_fun, jnp.max(state.unit)), Status.NO_MINIMUM),
+        (far, Status.NO_MINIMUM),
     )
     return update(state, point=update(point, status=status), step=step)
 
 
 def _steps(task: Task, state: State, face: Face) -> tuple[Array, Array]:
-    """The least shifted step that stays in the region, and the step with no shift."""
+    """The least shifted step that stays in the region, by bisection; and the one with no shift."""
     radius = state.radius
     scaled = face.matrix(task.curvature, state.estimate * radius[:, None] * radius)
     slope = face.only(state.point.jac) * radius
-    values, vectors = jnp.linalg.eigh(scaled)
-    shifts = jnp.sqrt(jnp.sum(slope * slope)) * _SHIFTS.astype(radius.dtype)
-    weights = -_times(vectors.T, slope) / (jnp.abs(values) + shifts[:, None])
-    steps = _times(vectors, weights[:, None])
-    fits = jnp.max(jnp.abs(steps), axis=1) <= 1
-    first = jnp.min(jnp.where(fits, np.arange(fits.size), fits.size - 1))
+    steepest = jnp.max(jnp.abs(slope))
+    safe = steepest * slope.size**0.5
+
+    def attempt(last: tuple[Array, ...]) -> tuple[Array, ...]:
+        power, fitting, failing, inside, whole = last
+        is_first = power == _SHIFT_POWERS
+        shift = jnp.where(is_first, 0, safe * jnp.exp(-math.log(_SHIFT_FACTOR) * power))
+        solved, pivots = task.curvature.factor_solve(scaled, shift + 0 * radius, -slope[None])
+        fits = jnp.all(pivots > 0) & (jnp.max(jnp.abs(solved)) <= 1)
+        fitting, failing = jnp.where(fits, power, fitting), jnp.where(fits, failing, power)
+        inside, whole = jnp.where(fits, solved[0], inside), jnp.where(is_first, solved[0], whole)
+        return jnp.floor((fitting + failing) / 2), fitting, failing, inside, whole
+
+    top = jnp.full_like(safe, _SHIFT_POWERS)
+    downhill = jnp.where(steepest > 0, -slope / steepest, 0)
+    first = top, jnp.full_like(safe, -1), top, downhill, downhill
+    inside, whole = lax.while_loop(lambda last: last[2] - last[1] > 1, attempt, first)[3:]
     approach = face.whole(jnp.zeros_like(radius))
-    inside = face.only(steps[first] * radius, jnp.clip(approach, -radius, radius))
-    return inside, face.whole(steps[0] * radius)
+    return face.only(inside * radius, jnp.clip(approach, -radius, radius)), face.whole(
+        whole * radius
+    )
+
+
+def _noise(task: Task, point: Point) -> Array:
+    return ROUNDINGS * task.eps * (jnp.abs(point.fun) + task.fscale)
 
 
 def _gain(point: Point, estimate: Array, s: Array) -> Array:

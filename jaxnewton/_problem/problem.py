@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +51,8 @@ class Recipe:
     hessian_step: float | None = dataclasses.field(default=None, kw_only=True)
     # The largest Hessian that is factorised in array arithmetic.
     max_small: int = dataclasses.field(default=MAX_SMALL, kw_only=True)
+    # Its problem's `outputs(x, wants_aux)` gives the gradient and `aux`, to be compiled only once.
+    has_one_program: ClassVar[bool] = False
 
     @property
     def gradient_error(self) -> float:

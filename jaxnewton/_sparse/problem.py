@@ -19,6 +19,8 @@ from jaxnewton._problem.problem import Problem, Recipe, Route
 from jaxnewton._sparse import Pattern
 from jaxnewton._sparse.assembly import AssembledPattern, with_assembly
 from jaxnewton._sparse.curvature import Sparse
+from jaxnewton._sparse.detection.detect import follow_gradient, gradient_of, remembered
+from jaxnewton._sparse.detection.values import Inputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,15 +63,27 @@ def find_pattern(given: Any, objective: Objective, params: Params) -> Pattern | 
     """The pattern that the `sparsity` argument stands for."""
     if given is None or isinstance(given, AssembledPattern):
         return given
-    known = [None if isinstance(p, jax.core.Tracer) else _as_array(p) for p in params.fun]
     if not isinstance(given, str):
         pattern = sparsity.as_pattern(given, objective.layout.n)
     elif given == "auto":
-        program = jax.make_jaxpr(lambda x, *params: objective.fun(params, x))
-        pattern = sparsity.detect_pattern(program(objective.example(), *params.fun), known)
+        pattern = detected_pattern(objective, params)
     else:
         raise ValueError(f'sparsity must be None, a pattern or "auto", not {given!r}.')
-    return with_assembly(pattern, objective.fun, known)
+    return with_assembly(pattern, objective.fun, _known(params))
+
+
+def detected_pattern(objective: Objective, params: Params) -> Pattern:
+    """An objective that has been seen is not even differentiated again."""
+
+    def detect(inputs: Inputs) -> Pattern:
+        program = jax.make_jaxpr(lambda x, *params: objective.fun(params, x))
+        return follow_gradient(gradient_of(program(objective.example(), *params.fun)), inputs)
+
+    return remembered(objective.fun, _known(params), detect)
+
+
+def _known(params: Params) -> list[Any]:
+    return [None if isinstance(p, jax.core.Tracer) else _as_array(p) for p in params.fun]
 
 
 def _as_array(param: Any) -> Any:

@@ -11,13 +11,14 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxnewton._tracing.fingerprint import fingerprint
 from jaxnewton._tracing.foreign import with_plain_arrays
 from jaxnewton._tracing.host import always_calls_host
-from jaxnewton._tracing.tables import is_table, table_as_array
+from jaxnewton._tracing.tables import Columns, is_frame, is_table, table_as_array
 
 # A solve takes two derivatives. One that may itself be differentiated takes more.
 _ORDER_OF_A_SOLVE = 2
@@ -58,19 +59,25 @@ def _lift(
 ) -> tuple[Program, tuple[Any, ...]]:
     leaves, structure = jax.tree.flatten(args)
     trace = functools.partial(_trace, function, example, structure)
-    if not any(map(is_table, leaves)):
-        jaxpr, params = trace(leaves)
-    else:
-        try:
-            jaxpr, params = trace([table_as_array(a) if is_table(a) else a for a in leaves])
-        except Exception as error:
-            try:  # The function may pick columns by name.
-                jaxpr, params = trace(leaves)
-            except Exception:
-                raise error from error.__cause__
+    jaxpr, params = _with_tables(trace, leaves) if any(map(is_table, leaves)) else trace(leaves)
     transformed = any(isinstance(param, jax.core.Tracer) for param in params)
     order = _ORDER_UNDER_TRANSFORMATION if transformed else _ORDER_OF_A_SOLVE
     return Program(jaxpr, fingerprint(jaxpr, order)), params
+
+
+def _with_tables(trace: Callable[[list[Any]], Any], leaves: list[Any]) -> Any:
+    """A data frame is tried as one array, as itself, and as columns of JAX's and of NumPy's."""
+    asked: list[Any] = []
+    by_name = lambda as_array: (
+        lambda table: Columns(table, as_array, asked) if is_frame(table) else table_as_array(table)
+    )
+    errors = []
+    for form in (table_as_array, lambda table: table, by_name(jnp.asarray), by_name(np.asarray)):
+        try:
+            return trace([form(a) if is_table(a) else a for a in leaves])
+        except Exception as error:
+            errors.append(error)
+    raise errors[2 if asked else 0]
 
 
 def _trace(
@@ -90,7 +97,7 @@ def _trace(
 
         traced = [leaves[i] for i in positions]
         closed = jax.make_jaxpr(explicit)(traced, example)
-        return _without_constants(closed.jaxpr), (*closed.consts, *traced)
+        return without_constants(closed.jaxpr), (*closed.consts, *traced)
 
     arrays = tuple(
         i
@@ -111,7 +118,7 @@ def is_numeric_array(value: Any) -> bool:
     )
 
 
-def _without_constants(jaxpr: Any) -> Any:
+def without_constants(jaxpr: Any) -> Any:
     """The jaxpr is cached, so it must hold neither the user's data nor tracers."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     names = jaxpr.debug_info._replace(arg_names=None)

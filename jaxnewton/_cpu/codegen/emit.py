@@ -155,7 +155,8 @@ class Emitter:
         self._copy(node, node.args[0])
         self.work += self._turns * sizes[0] * sizes[1] ** 2 * sizes[2]
         routine = kernels.routine(name, self.ir.type(node.dtype, node.varying), self.code)
-        pointers = (("ptr", self._values[buffer]) for buffer in (node, node.args[-1]))
+        read, places = node.args[-1], node.args[len(node.args) // 2]
+        pointers = (("ptr", self._values[buffer]) for buffer in (node, read, places))
         arguments = ", ".join(f"{t} {a}" for t, a in (*pointers, *(("i32", n) for n in sizes)))
         self.code.do(f"call void @{routine}({arguments})")
         return self._values[node]

@@ -110,14 +110,23 @@ def _qr(m: _Matrices) -> None:
         m.set(j, j, m.if_positive(tail, m.op("fsub", zero, length), head))
 
 
+def _accumulate(m: _Matrices) -> None:
+    """Add each number that is read to the entry that `%places` names."""
+    place = m.code.load("i32", m.code.at("i32", "%places", m.number))
+    total = m.code.at(m.kind, "%a", place)
+    added = m.op("fadd", m.code.load(m.kind, total), m.get(0, 0, "%b"))
+    m.code.store(m.kind, added, total)
+
+
+_ROUTINES = {"cholesky": _cholesky, "substitute": _substitute, "qr": _qr, "add": _accumulate}
+
+
 @functools.cache
 def source(name: str, kind: str) -> Code:
-    sizes = "i32 %count", "i32 %rows", "i32 %columns"
+    sizes = "ptr %places", "i32 %count", "i32 %rows", "i32 %columns"
     code = Code(f"{name}_{mangled(kind)}", "ptr %a", "ptr %b", *sizes, returns="internal void")
     with code.count(0, "%count") as number:
-        {"cholesky": _cholesky, "substitute": _substitute, "qr": _qr}[name](
-            _Matrices(code, kind, number)
-        )
+        _ROUTINES[name](_Matrices(code, kind, number))
     return code
 
 

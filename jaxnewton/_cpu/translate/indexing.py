@@ -14,6 +14,8 @@ from jaxnewton._cpu.translate.rules import broadcast, rule
 
 # A scatter compares every update with every place, which beyond this XLA does faster.
 _MAX_COMPARISONS = 64
+# Beyond this, a sum at places that all lanes share is quicker one update at a time.
+_FEW_COMPARISONS = 8
 
 
 def _shape(equation: Any) -> Any:
@@ -236,11 +238,35 @@ def _scatter(arrays: Arrays, equation: Any, x: Array, indices: Array, updates: A
     searched = tuple(1 if k in tied else n for k, n in enumerate(indices.shape[:-1]))
     component = {int(axis): k for k, axis in enumerate(dims.scatter_dims_to_operand_dims)}
     count, clips = math.prod(searched), equation.params["mode"] == GatherScatterMode.CLIP
-    if min(count, math.prod(x.shape[axis] for axis in component)) > _MAX_COMPARISONS:
-        raise Unsupported("a large scatter")
-    if not updates.size:
+    comparisons = min(count, math.prod(x.shape[axis] for axis in component))
+    if not (updates.size and x.size):
         return x
     _check_comparisons(arrays, x, updates.size)
+
+    def target(index: Index) -> tuple[Node, Node]:
+        """Whether an update lands inside, and where."""
+        which = [i for k, i in enumerate(index) if k not in dims.update_window_dims]
+        place = [index[window[axis]] if axis in window else 0 for axis in range(len(x.shape))]
+        inside = graph.const(True, BOOL)
+        for k, axis in tied.items():
+            place[axis] = which[k]
+        for axis, k in component.items():
+            last = x.shape[axis] - (updates.shape[window[axis]] if axis in window else 1)
+            start = known(indices.at((*which, k)))
+            inside &= clips or _between(arrays, start, 0, last)
+            place[axis] = known(place[axis] + clamp(start, last))
+        return inside, arrays.position(flatten(place, x.shape))
+
+    is_sum = equation.primitive.name == "scatter-add" and x.dtype.kind == "f"
+    if is_sum and comparisons > _FEW_COMPARISONS:
+        places = arrays.whole(Array(updates.shape, INDEX, lambda i: target(i)[1]))
+        terms = Array(updates.shape, x.dtype, lambda i: target(i)[0].where(updates.at(i), 0))
+        if not places.varying:
+            buffers = arrays.in_every_lane(x), places, arrays.in_every_lane(terms)
+            sums = graph.node("kernel", x.dtype, buffers, ("add", updates.size, 1, 1))
+            return arrays.of_buffer(sums, x.shape)
+    if comparisons > _MAX_COMPARISONS:
+        raise Unsupported("a large scatter")
 
     def landing(index: Index, number: Any) -> tuple[Node, Index]:
         """Whether an update reaches the entry, and with which of its own."""
@@ -269,8 +295,8 @@ def _scatter(arrays: Arrays, equation: Any, x: Array, indices: Array, updates: A
     if equation.primitive.name == "scatter-add":
         nothing = Array((), x.dtype, lambda _: graph.const(0, x.dtype))
         added = lambda _, hits, source: _either(hits, updates, source, nothing, ())
-        sums = over_updates("add", 0, x.dtype, added)
-        return Array(x.shape, x.dtype, lambda index: x.at(index) + sums.at(index))
+        total = over_updates("add", 0, x.dtype, added)
+        return Array(x.shape, x.dtype, lambda index: x.at(index) + total.at(index))
     latest = over_updates("max", -1, INDEX, lambda k, hits, _: hits.where(arrays.position(k), -1))
     stored = arrays.stored(updates)
 

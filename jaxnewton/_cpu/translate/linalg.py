@@ -22,10 +22,7 @@ def _kernel(arrays: Arrays, name: str, changed: Array, *read: Array) -> Array:
     *stack, rows, columns = changed.shape
     if min(rows, columns if name == "qr" else rows) > 2 * MAX_MATRIX or not changed.size:
         raise Unsupported("a large factorisation")
-    # With members in the lanes, both buffers must have a value for each.
-    widen = lambda x: x.graph.node("widen", x.dtype, (x,), varying=True)
-    stacks = (a if arrays.graph.across_rows else a.map(widen) for a in (changed, *read))
-    buffers = tuple(map(arrays.whole, stacks))
+    buffers = tuple(map(arrays.in_every_lane, (changed, *read)))
     attr = name, math.prod(stack), rows, columns
     return arrays.of_buffer(
         arrays.graph.node("kernel", changed.dtype, buffers, attr), changed.shape

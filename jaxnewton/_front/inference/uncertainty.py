@@ -46,6 +46,13 @@ def uncertainty(
     return work_out(_formula, (shape, may_be_flat, whole), len(batch), fields, rows, dispersion)
 
 
+def errors_along(xp: Any, may_be_flat: bool, fit: Any, rows: Any) -> Any:
+    """A part of a formula: the errors of the quantities whose gradients are `rows`."""
+    shape = Layout(jax.tree.structure(0), (rows.shape[-2:-1],), (rows.dtype,))
+    fields = {name: getattr(fit, name) for name in _FIELDS}
+    return _formula(xp, (shape, may_be_flat, False), fields, rows, xp.ones_like(fit.fun))
+
+
 def own_precision(fit: Any) -> contextlib.AbstractContextManager[Any]:
     """`curve_fit` gives NumPy's float64 whatever JAX's setting, and JAX must not round that."""
     is_double = isinstance(fit.fun, np.ndarray | np.generic) and fit.fun.dtype == np.float64

@@ -1,161 +1,130 @@
 """A joint density with its random effects integrated out, for a search over its parameters."""
 
-import dataclasses
-import functools
 import math
-import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxnewton._curvature.dense import Dense
-from jaxnewton._front import prepare
-from jaxnewton._methods.mode import Mode, certify, find_mode
-from jaxnewton._problem.layout import Layout
-from jaxnewton._problem.objective import Objective, Params, trace_objective
-from jaxnewton._problem.problem import Problem
-from jaxnewton._sparse import Pattern
-from jaxnewton._sparse.curvature import Sparse
-from jaxnewton._sparse.extra import require_all
-from jaxnewton._sparse.problem import find_pattern
-from jaxnewton._status import Status
-from jaxnewton._tracing.fingerprint import stable
-from jaxnewton._tracing.walk import largest_array
+from jaxnewton._front.mixed.derivatives import InBlocks, InMatrix
+from jaxnewton._front.mixed.joint import Joint
+from jaxnewton._methods.mode import certify, find_mode
+from jaxnewton._problem.box import Box
+from jaxnewton._sparse.blocks import Blocks
+from jaxnewton._status import Status, first_that_holds
+from jaxnewton._tracing.types import update
 
-# With so few effects, and so few numbers in their products, a dense fit is over before a sparse
-# one is set up.
-_FEW, _LITTLE_WORK = 100, 2**20
-# Beyond this many, a dense fit is too slow to fall back on unasked.
-_NEVER_DENSE = 2000
-# A Hessian with more than this share of its entries gains nothing from being sparse.
-_FULL = 0.5
+# The limit on a bound is taken where the rest of the way changes the value by eps to this power, or
+# by up to this factor less. Any nearer, the gradient would be lost in rounding.
+_NEAR, _WINDOW = 0.5, 1000
+_MAX_APPROACHES = 24
+# A change of eps to this power shows a value that has no limit, as with a noise of 0.
+_HOPELESS = -0.75
+
+
+class Data(NamedTuple):
+    """The arrays of a model."""
+
+    arrays: list[Any]
+    blocks: Blocks | None
+    # Where the search for the mode starts.
+    start: Any
+    box: Box
 
 
 class Evaluation(NamedTuple):
-    """The negative log marginal likelihood at `theta`, and the search for the mode there."""
+    """The negative log marginal likelihood at `theta`, and the random effects there."""
 
     value: Array
     gradient: Array
-    mode: Mode
-    # Of the random effects, given `theta`.
+    mode: Array
+    status: Array
+    # Given `theta`.
     variances: Array
+    # The mode's derivative in each entry of `theta`. Only the final evaluation has it.
+    slopes: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Integral:
-    """The static half of a model. `theta` is flat, and goes among the objective's arrays."""
+def evaluate(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluation:
+    """On a bound where the joint is undefined, as at a variance of 0, the limit from inside."""
+    eps, (lower, upper) = joint.objective.eps, data.box
+    inwards = jnp.where(theta <= lower, 1, jnp.where(theta >= upper, -1, 0)).astype(theta.dtype)
+    room = jnp.where(upper > lower, (upper - lower) / 2, jnp.inf)
+    # A bound at 0 says nothing of the parameter's units, so there the distance may have to grow.
+    first_gap = jnp.minimum(jnp.where(theta == 0, 1, eps**0.25 * jnp.abs(theta)), room)
 
-    objective: Objective
-    theta_at: tuple[int, ...]
-    pattern: Pattern | None
+    def attempt(last: _Approach) -> _Approach:
+        found = _at(joint, data, theta + inwards * last.gaps, is_final)
+        changes = jnp.where(last.gaps > 0, found.gradient * inwards * last.gaps, 0)
+        size, is_first = jnp.abs(changes) / eps**_NEAR, last.attempts == 0
+        too_far = size > 1
+        too_near = (size < 1 / _WINDOW) & (theta == 0) & (inwards != 0) & last.may_grow
+        # The change goes as the gap for a variance, and as its square for a standard deviation.
+        factor = jnp.clip(lax.rsqrt(size * _WINDOW**0.5), 1 / _WINDOW, _WINDOW)
+        gaps = jnp.where(too_far | too_near, jnp.minimum(last.gaps * factor, room), last.gaps)
+        failed = jnp.isnan(found.value) | jnp.any(jnp.abs(changes) > eps**_HOPELESS)
+        goes_on = jnp.where(failed, is_first & jnp.any(inwards != 0), jnp.any(gaps != last.gaps))
+        is_last = last.attempts >= _MAX_APPROACHES
+        value = jnp.where(failed | jnp.any(too_far), jnp.nan, found.value - jnp.sum(changes))
+        return _Approach(
+            found._replace(
+                value=value, gradient=jnp.where(jnp.isnan(value), value, found.gradient)
+            ),
+            jnp.where(is_first, first_gap, gaps),
+            (last.may_grow & ~too_far) | is_first,
+            last.attempts + 1,
+            goes_on & ~is_last,
+        )
 
-    @classmethod
-    def trace(
-        cls,
-        joint: Callable[..., Any],
-        theta_layout: Layout,
-        u0: Any,
-        layout: Layout,
-        args: tuple[Any, ...],
-        sparsity: Any,
-    ) -> tuple["Integral", list[Any]]:
-        """The integral, and the arrays that it reads, with `None` in the place of `theta`."""
-        found = []
-
-        def of_mode(u: Any, theta: Array, *args: Any) -> Any:
-            return joint(u, theta_layout.unflatten(theta), *args)
-
-        # Traced, `theta` cannot be taken for fixed data.
-        def trace(theta: Array) -> None:
-            objective, params, _ = trace_objective(of_mode, u0, layout, (theta, *args), False)
-            arrays = [None if array is theta else array for array in params.fun]
-            theta_at = tuple(i for i, array in enumerate(arrays) if array is None)
-            pattern = _choose_pattern(sparsity, objective, params)
-            found.append((cls(objective, theta_at, pattern), arrays))
-
-        jax.eval_shape(trace, jax.ShapeDtypeStruct((theta_layout.n,), theta_layout.dtype))
-        return found[0]
-
-    @property
-    def curvature(self) -> Dense | Sparse:
-        return Dense() if self.pattern is None else Sparse(self.pattern)
-
-    def problem(self, arrays: list[Any], theta: Array) -> Problem:
-        params = Params(tuple(theta if i in self.theta_at else a for i, a in enumerate(arrays)))
-        recipe, _ = prepare.make_recipe(self.objective, params, (), None, None, self.pattern)
-        return recipe.bind(params)
+    gaps, yes = jnp.zeros_like(theta), jnp.bool_(True)
+    first = _Approach(blank(data.start, theta), gaps, gaps > 0, jnp.int32(0), yes)
+    return lax.while_loop(lambda last: last.goes_on, attempt, first).found
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@stable
-def evaluate(integral: Integral, arrays: list[Any], theta: Array, start: Array) -> Evaluation:
+class _Approach(NamedTuple):
+    found: Evaluation
+    gaps: Array
+    may_grow: Array
+    attempts: Array
+    goes_on: Array
+
+
+def blank(u: Array, theta: Array) -> Evaluation:
+    value, slopes = jnp.zeros((), theta.dtype), jnp.zeros((theta.size, u.size), u.dtype)
+    zeros = jnp.zeros_like(u)
+    return Evaluation(value, jnp.zeros_like(theta), zeros, jnp.int32(0), zeros, slopes)
+
+
+def _at(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluation:
     """As `laplace` and its gradient, with the mode's derivative worked out by hand.
 
     That compiles faster, and yields the term that corrects the value for an inexact mode.
     """
-    problem, curvature = integral.problem(arrays, theta), integral.curvature
-    mode = find_mode(problem, curvature, start)
-    if isinstance(curvature, Sparse):
-        logdet, weights = jax.value_and_grad(curvature.logdet)(mode.hess)
+    density: InBlocks | InMatrix
+    if data.blocks is None:
+        density = InMatrix(joint, data.arrays, theta)
     else:
-        logdet, weights = curvature.logdet(mode.hess), curvature.inverse(mode.hess)
-    variances = curvature.diagonal(weights)
-
-    def half_logdet(u: Array, theta: Array) -> Array:
-        """To first order."""
-        problem = integral.problem(arrays, theta)
-        return jnp.sum(weights * problem.hessian(u, problem.gradient(u))) / 2
-
-    by_mode, by_theta = jax.grad(half_logdet, (0, 1))(mode.x, theta)
-    adjoint = weights @ by_mode if integral.pattern is None else curvature.solve(mode.hess, by_mode)
-
-    def lagrangian(theta: Array) -> Array:
-        value, gradient = integral.problem(arrays, theta).value_and_gradient(mode.x)
-        return value - jnp.sum(adjoint * gradient)
-
+        density = InBlocks(joint, data.arrays, data.blocks, theta)
+    storage, eps = density.storage, joint.objective.eps
+    mode = find_mode(density, storage, data.start, eps)
+    logdet, weights, solve = density.invert(mode.hess)
+    variances = storage.diagonal(weights)
+    by_mode, by_theta = density.of_hessian(mode.x, weights / 2)
+    adjoint = solve(by_mode)
     drift = -jnp.sum(adjoint * mode.jac)
-    mode = certify(problem, mode, jnp.max(variances * curvature.diagonal(mode.hess)), drift)
-    value = mode.fun + (logdet - start.size * math.log(2 * math.pi)) / 2 + drift
-    value, gradient = (
-        jnp.where(mode.status == int(Status.CONVERGED), a, jnp.nan).astype(theta.dtype)
-        for a in (value, by_theta + jax.grad(lagrangian)(theta))
-    )
-    return Evaluation(value, gradient, mode, variances)
+    inflation = jnp.max(variances * storage.diagonal(mode.hess))
+    mode = certify(mode, inflation, drift, eps, density.least_curvature)
+    value = mode.fun + (logdet - mode.x.size * math.log(2 * math.pi)) / 2 + drift
+    gradient = (by_theta + density.of_lagrangian(mode.x, adjoint)).astype(theta.dtype)
+    is_found = (mode.status == int(Status.CONVERGED)) & jnp.all(jnp.isfinite(gradient))
+    value = jnp.where(is_found, value, jnp.nan).astype(theta.dtype)
+    found = Evaluation(value, gradient, mode.x, mode.status, variances, blank(mode.x, theta).slopes)
 
+    def conclude() -> tuple[Array, Array]:
+        slope = lambda direction: -solve(density.cross(mode.x, direction))
+        missed = density.misses_entries(mode.x, mode.jac, mode.hess)
+        status = first_that_holds((missed, Status.WRONG_SPARSITY), otherwise=mode.status)
+        return status, lax.map(slope, jnp.eye(theta.size, dtype=theta.dtype))
 
-@functools.partial(jax.jit, static_argnums=0)
-@stable
-def sensitivity(
-    integral: Integral, arrays: list[Any], theta: Array, mode: Mode
-) -> tuple[Array, Array]:
-    """The mode's derivative in each entry of `theta`; and whether the pattern misses entries."""
-    cross = jax.jacfwd(lambda theta: integral.problem(arrays, theta).gradient(mode.x))(theta)
-    slopes = integral.curvature.factor_solve(mode.hess, jnp.zeros_like(mode.x), -cross.T)[0]
-    missed = integral.problem(arrays, theta).misses_entries(mode.x, mode.jac, mode.hess)
-    return slopes, jnp.asarray(missed)
-
-
-def _choose_pattern(sparsity: Any, objective: Objective, params: Params) -> Pattern | None:
-    n = objective.layout.n
-    if not (isinstance(sparsity, str) and sparsity == "auto"):
-        return find_pattern(sparsity, objective, params)
-    if n <= _FEW and n * largest_array(objective.fun.jaxpr) <= _LITTLE_WORK:
-        return None
-    try:
-        require_all()
-        pattern = find_pattern(sparsity, objective, params)
-    except (ImportError, TypeError, ValueError) as error:
-        if n > _NEVER_DENSE:
-            raise
-        if n > _FEW:
-            warnings.warn(
-                f"The {n:,} random effects get a dense Hessian, which may be far slower. {error} "
-                "Pass sparsity=None to silence this.",
-                stacklevel=2,
-            )
-        return None
-    assert pattern is not None
-    return None if n <= _NEVER_DENSE and pattern.size > _FULL * n * (n + 1) / 2 else pattern
+    status, slopes = lax.cond(is_final, conclude, lambda: (found.status, found.slopes))
+    return update(found, status=status, slopes=slopes)

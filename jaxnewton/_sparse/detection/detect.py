@@ -41,18 +41,22 @@ def detect_pattern(closed_jaxpr: Any, known: Sequence[Any]) -> Pattern:
     The pattern is valid for these `known` values only, so call this again for new ones: it is
     answered from a cache unless an index array, a mask or a matrix that mattered has changed.
     """
+    gradient = gradient_of(closed_jaxpr)
+    return remembered(
+        fingerprint(gradient, order=0), known, functools.partial(follow_gradient, gradient)
+    )
+
+
+def gradient_of(closed_jaxpr: Any) -> Any:
     objective = jaxpr_as_fun(closed_jaxpr)
     avals = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed_jaxpr.in_avals]
     try:
-        gradient = jax.make_jaxpr(jax.grad(lambda *operands: objective(*operands)[0]))(*avals)
+        return jax.make_jaxpr(jax.grad(lambda *operands: objective(*operands)[0]))(*avals)
     except Exception as error:  # JAX raises many types for a missing rule.
         raise TypeError(
             'sparsity="auto" needs an objective that jax.grad can differentiate. '
             "Pass a pattern as sparsity instead."
         ) from error
-    return remembered(
-        fingerprint(gradient, order=0), known, functools.partial(follow_gradient, gradient)
-    )
 
 
 def remembered(

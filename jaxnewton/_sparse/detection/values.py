@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnewton._tracing.in_numpy import apply_in_numpy
+from jaxnewton._sparse.detection.in_numpy import apply_in_numpy
 
 # Stands among a value's sources for x, or for anything else that changes during a solve.
 VARYING = -1
