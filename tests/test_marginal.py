@@ -14,8 +14,11 @@ from numpy.testing import assert_allclose
 from test_user_functions import nothing_compiles
 
 import jaxnewton as jn
-from jaxnewton._front.mixed import marginal
-from jaxnewton._tracing import coroutine
+from jaxnewton._sparse import Pattern
+from jaxnewton._sparse.blocks import find_blocks
+from jaxnewton._sparse.detection.in_numpy import apply_in_numpy
+from jaxnewton._sparse.factor import Factoriser
+from jaxnewton._tracing.walk import called, interpret
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 slow = pytest.mark.slow
@@ -98,18 +101,16 @@ def one_way_estimates(y):
     }
 
 
-def test_many_effects_are_sparse_and_start_warm(monkeypatch):
-    groups, calls, evaluate = 30_000, [], marginal.evaluate  # Dense, this would take 7 GB.
-
-    def counted(integral, arrays, theta, start):
-        calls.append(evaluate(integral, arrays, theta, start))
-        return calls[-1]
-
-    monkeypatch.setattr(marginal, "evaluate", counted)
-    data = one_way(groups)
-    fit, effects = jn.minimize_marginal(dye_joint, DYE_START, np.zeros(groups), data)
+@pytest.mark.parametrize("on_host", [False, True])
+def test_many_effects(monkeypatch, on_host):
+    groups, calls, factor_solve = 30_000, [], Factoriser.factor_solve  # Dense, this takes 7 GB.
+    monkeypatch.setattr(Factoriser, "factor_solve", lambda *a: calls.append(1) or factor_solve(*a))
+    data, sparsity = one_way(groups), scipy.sparse.eye_array(groups) if on_host else "auto"
+    fit, effects = jn.minimize_marginal(
+        dye_joint, DYE_START, np.zeros(groups), data, sparsity=sparsity
+    )
     expected = one_way_estimates(data[0])
-    assert fit.success and len(calls) < 50 and calls[-1].mode.nit == 0
+    assert fit.success and fit.nfev < 50 and bool(calls) == on_host
     assert_allclose(jax.tree.leaves(fit.x), jax.tree.leaves(expected), atol=1e-7)
     between, noise = np.exp(2 * expected["log_batch"]), np.exp(2 * expected["log_noise"])
     variance = 1 / (1 / between + 4 / noise)
@@ -189,13 +190,58 @@ def test_a_redundant_parameter_is_named():
     assert_allclose(effects.standard_errors, plain.standard_errors, rtol=1e-5)
 
 
+def series_joint(u, theta, y):
+    steps = norm.logpdf(u, theta[0] * jnp.append(0, u[:-1]), jnp.exp(theta[1]))
+    return -steps.sum() - norm.logpdf(y, u).sum()
+
+
 def test_without_the_sparse_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cvxopt", None)
+    for module in ("cvxopt", "numba", "threadpoolctl"):
+        monkeypatch.setitem(sys.modules, module, None)
+    assert jn.minimize_marginal(dye_joint, DYE_START, np.zeros(5000), one_way(5000))[0].success
     with pytest.raises(ImportError, match=r"\[sparse\]"):
-        jn.minimize_marginal(dye_joint, DYE_START, np.zeros(5000), one_way(5000))
+        jn.minimize_marginal(series_joint, np.zeros(2), np.zeros(5000), np.ones(5000))
     with pytest.raises(UserWarning, match=r"dense Hessian.*\[sparse\]"), warnings.catch_warnings():
         warnings.simplefilter("error")
-        jn.minimize_marginal(dye_joint, DYE_START, np.zeros(500), one_way(500))
+        jn.minimize_marginal(series_joint, np.zeros(2), np.zeros(500), np.ones(500))
+
+
+def test_a_bootstrap_is_one_batch():
+    rng = np.random.default_rng(0)
+    reactions = SLEEP[0] + 10 * rng.normal(size=(11, 180))
+    fit_one = lambda y: jn.minimize_marginal(
+        sleep_joint, SLEEP_START, np.zeros((18, 2)), (y, *SLEEP[1:])
+    )
+    fits, effects = jax.vmap(fit_one)(reactions)
+    assert fits.success.all()
+    for i, y in enumerate(reactions):
+        fit, own = fit_one(y)
+        assert_allclose(fits.fun[i], fit.fun, rtol=1e-12)
+        assert_allclose(fits.x["log_sd"][i], fit.x["log_sd"], rtol=1e-6)
+        assert_allclose(effects.standard_errors[i], own.standard_errors, rtol=1e-5)
+
+
+def test_blocks_with_a_border_agree_with_a_dense_matrix():
+    rng = np.random.default_rng(0)
+    labels = rng.permutation(np.repeat([-1, 0, 1, 2, 3, 4], [2, 3, 1, 2, 3, 3]))
+    linked = (labels[:, None] == labels) | (labels[:, None] < 0) | (labels < 0)
+    root, v = rng.normal(size=(14, 14)), rng.normal(size=14)
+    matrix = linked * (root + root.T) + 20 * np.eye(14)
+    blocks = find_blocks(Pattern.of(14, *np.nonzero(linked)))
+    assert blocks.members.shape == (5, 3) and blocks.products == 5
+    seeds = blocks.colours == np.arange(5)[:, None]
+
+    @jax.jit
+    def work(h):
+        factor = blocks.factorise(h)
+        return blocks.solve(factor, v), *blocks.logdet_and_gradient(factor)
+
+    solved, logdet, weights = work(seeds @ matrix)
+    inverse, change = np.linalg.inv(matrix), linked * (root @ root.T)
+    assert_allclose(solved, inverse @ v)
+    assert_allclose(logdet, np.linalg.slogdet(matrix)[1])
+    assert_allclose(blocks.diagonal(weights), np.diag(inverse))
+    assert_allclose(np.sum(weights * (seeds @ change)), np.sum(inverse * change))
 
 
 def test_numpy_works_a_program_as_xla_does():
@@ -210,6 +256,13 @@ def test_numpy_works_a_program_as_xla_does():
         return changed, total, rows[1::2], parts, rounded, a.min(), jnp.any(a > 0), a[:0].sum()
 
     inputs = jnp.array([1.5, 0, np.nan, -np.inf, -2]), jnp.array(7)
-    found, expected = coroutine.uncompiled(program, *inputs), jax.jit(program)(*inputs)
+
+    def apply(equation, operands):
+        inner = called(equation)
+        return interpret(inner, operands, apply) if inner else apply_in_numpy(equation, operands)
+
+    with np.errstate(all="ignore"):
+        found = interpret(jax.make_jaxpr(program)(*inputs), inputs, apply)
+    expected = jax.jit(program)(*inputs)
     for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         assert_allclose(a, b, strict=True)

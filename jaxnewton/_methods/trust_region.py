@@ -261,7 +261,9 @@ def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
     )
     updated = shrink * estimate - image[:, None] * image / bend + y[:, None] * y / jnp.sum(s * y)
 
-    shrunk = state.radius * reach(state.radius, s) * jnp.where(ratio > 0, 0.5, 0.25)
+    # A step that is lost in rounding must not close the region.
+    used = jnp.maximum(reach(state.radius, s), task.eps**0.25)
+    shrunk = state.radius * used * jnp.where(ratio > 0, 0.5, 0.25)
     grown = jnp.maximum(jnp.minimum(2 * state.radius, state.scale), _GROWTH * jnp.abs(s))
     radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, grown), state.radius)
     lasting = jnp.maximum(_LASTING * jnp.abs(trial.x), state.scale)

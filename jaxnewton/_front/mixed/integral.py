@@ -63,7 +63,11 @@ def evaluate(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluat
         factor = jnp.clip(lax.rsqrt(size * _WINDOW**0.5), 1 / _WINDOW, _WINDOW)
         gaps = jnp.where(too_far | too_near, jnp.minimum(last.gaps * factor, room), last.gaps)
         failed = jnp.isnan(found.value) | jnp.any(jnp.abs(changes) > eps**_HOPELESS)
-        goes_on = jnp.where(failed, is_first & jnp.any(inwards != 0), jnp.any(gaps != last.gaps))
+        # A variance that is far too large for the data leaves the mode undetermined.
+        swamped = (found.status != int(Status.CONVERGED)) & (last.attempts < _MAX_APPROACHES // 4)
+        gaps = jnp.where(failed, last.gaps / _WINDOW, gaps)
+        tries_again = (is_first | swamped) & jnp.any(inwards != 0)
+        goes_on = jnp.where(failed, tries_again, jnp.any(gaps != last.gaps))
         is_last = last.attempts >= _MAX_APPROACHES
         value = jnp.where(failed | jnp.any(too_far), jnp.nan, found.value - jnp.sum(changes))
         return _Approach(
@@ -110,8 +114,9 @@ def _at(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluation:
     logdet, weights, solve = density.invert(mode.hess)
     variances = storage.diagonal(weights)
     by_mode, by_theta = density.of_hessian(mode.x, weights / 2)
-    adjoint = solve(by_mode)
-    drift = -jnp.sum(adjoint * mode.jac)
+    # With the remaining Newton step in it, the mode's rounding cancels from the gradient too.
+    adjoint = solve(by_mode + mode.jac)
+    drift = mode.decrement - jnp.sum(adjoint * mode.jac)
     inflation = jnp.max(variances * storage.diagonal(mode.hess))
     mode = certify(mode, inflation, drift, eps, density.least_curvature)
     value = mode.fun + (logdet - mode.x.size * math.log(2 * math.pi)) / 2 + drift

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxnewton._curvature.dense import Dense
 from jaxnewton._front.fit.minimize import minimize
+from jaxnewton._front.mixed.indices import check_indices
 from jaxnewton._front.result import Result
 from jaxnewton._methods.base import Method
 from jaxnewton._problem.layout import as_arrays
@@ -58,6 +59,8 @@ def laplace(
             f"laplace needs the Hessian, which {type(method).__name__} does not form. "
             "Use Newton, SmartSearch or FixedStep."
         )
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, not {fun!r}.")
     pattern = _pattern(fun, u0, args, sparsity, options.get("has_aux", False))
     result = minimize(fun, u0, args, sparsity=pattern, **options)
     return _marginal(pattern, result.fun, result.hess, result.success), result
@@ -67,10 +70,9 @@ def _pattern(
     fun: Callable[..., Any], u0: Any, args: Any, sparsity: Any, has_aux: bool
 ) -> Pattern | None:
     """Found ahead of the solve, since under `jit` the indices of the result's BCOO are traced."""
-    if sparsity is None:
-        return None
     args = args if isinstance(args, tuple) else (args,)
     objective, params, _ = trace_objective(fun, *as_arrays(u0, "u0"), args, has_aux)
+    check_indices(objective.fun, params.fun, "fun")
     return find_pattern(sparsity, objective, params)
 
 
