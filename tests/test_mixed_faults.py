@@ -9,15 +9,20 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 from mixed_models import (
+    DYE,
+    DYE_START,
     OATS,
     PASTES,
     PENICILLIN,
+    dye_joint,
     log_joint,
     oats_joint,
     sd_joint,
     zeros_for,
 )
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.stats import chi2, multivariate_normal
 
 import jaxnewton as jn
 
@@ -191,3 +196,45 @@ def test_columns_by_name_at_every_front_door():
         jn.minimize(lambda p, frame: p * frame["c"].sum(), 0.0, PENICILLIN)
     with pytest.raises(TypeError, match=r"'plate'.*factorize"):
         jn.minimize(lambda p, frame: p[frame["plate"]].sum(), np.zeros(24), PENICILLIN)
+
+
+def test_penicillins_intervals_are_those_of_lme4(capsys):
+    lower, upper = jn.profile_intervals(log_joint, fit_penicillin(), PENICILLIN, progress=True)
+    assert_allclose([lower[0], *np.exp(lower[1:])], [21.26663, 0.633566, 1.095789, 0.485845], 1e-4)
+    assert_allclose([upper[0], *np.exp(upper[1:])], [24.67782, 1.182104, 3.556292, 0.629453], 1e-4)
+    assert "8/8" in capsys.readouterr().err
+    with pytest.raises(TypeError, match="not hess"):
+        jn.profile_intervals(log_joint, fit_penicillin(), PENICILLIN, hess="fd")
+
+
+def test_an_interval_that_reaches_a_variance_of_zero():
+    joint = lambda *args: oats_joint(*args, 1)
+    pair = jn.minimize_marginal(joint, np.ones(5), zeros_for(OATS), OATS, bounds=OATS_BOUNDS)
+    lower, upper = jn.profile_intervals(joint, pair, OATS)
+    # From lme4's confint.
+    assert_allclose(lower[1:], [60.26116, 0, 11.85236, 10.67460], rtol=1e-4)
+    assert_allclose(upper[1:], [87.07217, 15.27363, 25.37500, 15.58882], rtol=1e-4)
+
+    # For the intercept lme4 stops at 71.758, with the first variance still at 0. It leaves 0 there.
+    same = [np.equal.outer(g, g) for g in (OATS.a.values, OATS.b.values, np.arange(72))]
+
+    def exact(p):
+        covariance = sum(v * pairs for v, pairs in zip(p[1:], same, strict=True))
+        return -multivariate_normal.logpdf(OATS.y, float(lower[0]) + p[0] * OATS.nitro, covariance)
+
+    options = {"xatol": 1e-3, "fatol": 1e-8}
+    least = minimize(exact, [74, 10, 290, 160], method="Nelder-Mead", options=options).fun
+    assert_allclose(least - 304.246857, chi2.ppf(0.95, 1) / 2, atol=1e-5)
+
+
+@slow
+def test_a_profile_under_vmap_and_on_a_sparse_factor():
+    data, sparsity = (DYE[0] + DYE[1] * 2, DYE[1]), np.eye(6, dtype=bool)
+
+    def intervals(y, **options):
+        pair = jn.minimize_marginal(dye_joint, DYE_START, np.zeros(6), (y, DYE[1]), **options)
+        return jax.tree.leaves(jn.profile_intervals(dye_joint, pair, (y, DYE[1]), **options))
+
+    both = np.array(jax.jit(jax.vmap(intervals))(np.stack([data[0], DYE[0]])))
+    assert_allclose(intervals(data[0], sparsity=sparsity), both[:, 0], rtol=1e-6)
+    assert both[0, 1] == -np.inf and np.isfinite(both[1:, 1]).all()

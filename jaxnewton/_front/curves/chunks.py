@@ -1,10 +1,7 @@
 """Fit a batch of NumPy curves a chunk at a time, so that the work's memory is bounded."""
 
-import contextlib
 import dataclasses
 import math
-import time
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,13 +11,12 @@ from jaxnewton._front.curves.answer import Answer, conclude
 from jaxnewton._front.curves.arguments import Call, Data
 from jaxnewton._front.curves.fitter import Fitter, Settings, checked
 from jaxnewton._front.curves.points import Policy, as_points, batched_points, member_of
+from jaxnewton._front.progress import progress_bar
 
 # A chunk has about this many numbers of data, and at most this many members.
 _CHUNK_NUMBERS, _CHUNK_MEMBERS = 2**19, 2**13
 # The residuals are as large as the data. Beyond this many they are kept only if asked for.
 _MAX_RESIDUALS = 2**24
-# Unless told, show progress once the chunks have run for this long.
-_PATIENCE_SECONDS = 2.0
 
 
 def fit_in_chunks(
@@ -36,7 +32,7 @@ def fit_in_chunks(
     limit = max(1, min(_CHUNK_MEMBERS, _CHUNK_NUMBERS // rows ** (1 + call.is_covariance)))
     size = math.ceil(count / math.ceil(count / limit))
     fitter, whole = None, None
-    with _progress(progress, count) as advance:
+    with progress_bar(progress, count) as advance:
         for first in range(0, count, size):
             # The last chunk repeats a member, so that it keeps the compiled shape.
             chunk = _chunk(call, np.minimum(np.arange(first, first + size), count - 1))
@@ -74,28 +70,3 @@ def _chunk(call: Call, members: np.ndarray) -> Call:
     return Call(
         Data(*map(take, call.data, call.leading)), leading, members.shape, call.is_covariance
     )
-
-
-@contextlib.contextmanager
-def _progress(wanted: bool | None, total: int) -> Iterator[Callable[[int], None]]:
-    bar: Any = None
-    since: float | None = None  # The end of the first chunk, which compiles.
-
-    def advance(done: int) -> None:
-        nonlocal bar, since
-        since = since or time.monotonic()
-        is_long = done < total and time.monotonic() - since > _PATIENCE_SECONDS
-        if bar is None and (is_long if wanted is None else wanted):
-            from tqdm.auto import tqdm
-
-            bar = tqdm(total=total, initial=done, unit="fit")
-        elif bar is not None:
-            bar.update(done - bar.n)
-
-    try:
-        if wanted:
-            advance(0)
-        yield advance
-    finally:
-        if bar is not None:
-            bar.close()

@@ -1,6 +1,7 @@
 """`profile_intervals`: confidence intervals from the likelihood itself, not from its curvature."""
 
 import functools
+import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -14,13 +15,18 @@ from jaxnewton._front.bounds import Bounds, as_box
 from jaxnewton._front.fit.dispersion import profile_scale
 from jaxnewton._front.fit.least_squares import least_squares
 from jaxnewton._front.fit.minimize import minimize
+from jaxnewton._front.formulas import is_on_host
 from jaxnewton._front.inference.profile_search import Visit, Way, distance_to_end
+from jaxnewton._front.mixed.marginal import Effects
+from jaxnewton._front.mixed.model import Model
+from jaxnewton._front.progress import progress_bar
 from jaxnewton._front.result import Result
+from jaxnewton._front.solve import Options
 from jaxnewton._problem.box import Box, projected
 from jaxnewton._problem.layout import Layout, as_arrays
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._status import Status, is_one_of
-from jaxnewton._tracing.host import interruptible
+from jaxnewton._tracing.host import interruptible, is_staging
 from jaxnewton._tracing.lift import Program, lift
 
 # A solve that ends on a flat direction has the least value all the same, if changing a parameter by
@@ -33,11 +39,12 @@ _BLIND_STEP = 0.1
 
 def profile_intervals(
     fun: Callable[..., Any],
-    fit: Result,
+    fit: Result | tuple[Result, Effects],
     args: Any = (),
     *,
     level: float = 0.95,
     bounds: Any = None,
+    progress: bool | None = None,
     **options: Any,
 ) -> tuple[Any, Any]:
     """The profile-likelihood interval of every parameter. Works under `jit` and `vmap`.
@@ -47,13 +54,15 @@ def profile_intervals(
     and their sum of squares rises by `fit.dispersion` times the F quantile, as in R's `nls`.
 
     Args:
-        fun: The function that was fitted.
-        fit: Its result, for one fit.
+        fun: The function that was fitted. For a mixed model, its `joint`.
+        fit: Its result, for one fit; or the pair that `minimize_marginal` returns.
         args: Further arguments of `fun`, as in the fit.
         level: The confidence level, between 0 and 1.
         bounds: By default, those of the fit.
+        progress: Whether a mixed model shows a bar. By default it does after two seconds.
         **options: Other options of `minimize` or `least_squares`, such as `hess="fd"`. By
-            default `where`, `loss` and `loss_scale` are those of the fit.
+            default `where`, `loss` and `loss_scale` are those of the fit. A mixed model takes
+            `sparsity`, `tol` and `maxiter`.
 
     Returns:
         The lower and the upper ends, each shaped like `fit.x`. An end is the bound if the profile
@@ -65,11 +74,17 @@ def profile_intervals(
     >>> print(f"{jnp.exp(lower):.3f} to {jnp.exp(upper):.3f}")
     0.746 to 7.779
     """
-    _check(fit, level)
+    effects = None
+    if isinstance(fit, tuple) and len(fit) == 2 and isinstance(fit[1], Effects):
+        fit, effects = fit
+    fit = _checked(fit, level)
     x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
     open_ends: Any = np.full(layout.n, np.inf, layout.dtype)
     own = Box(-open_ends, open_ends) if fit._bounds is None else Box(*fit._bounds)
     box = as_box(bounds, x, layout) or own
+    if effects is not None:
+        model = Model.trace(fun, layout, effects.x, args, options.pop("sparsity", "auto"))
+        return _of_mixed_model(model, fit, box, float(level), progress, options)
     solver = minimize if fit.dispersion is None else least_squares
     if fit._rows is not None:
         options = {**fit._rows.options(), **options}
@@ -79,7 +94,8 @@ def profile_intervals(
         return solver(fun, layout.unflatten(start), args, bounds=within, **options)
 
     def search(box: Box, _: Any) -> list[Array]:
-        return list(_ends(refit, fit, layout, box, _cut_off(fit, layout, level)))
+        end = _end_finder(refit, fit, layout, box, _cut_off(fit, layout, level))
+        return list(jax.vmap(end)(*_every_end(layout)).reshape(2, layout.n))
 
     program, params = lift(search, box, ())
     with interruptible():
@@ -93,13 +109,58 @@ def _run(program: Program, params: tuple[Any, ...], box: Box) -> list[Array]:
     return program(params, *box)
 
 
-def _check(fit: Any, level: Any) -> None:
+def _every_end(layout: Layout) -> tuple[Any, Any]:
+    """The parameter and the side of each: the lower ends, and then the upper."""
+    sides = np.array([-1, 1], layout.dtype)
+    return np.tile(np.arange(layout.n), 2), np.repeat(sides, layout.n)
+
+
+def _of_mixed_model(
+    model: Model, fit: Result, box: Box, level: float, progress: bool | None, given: dict[str, Any]
+) -> tuple[Any, Any]:
+    """One end at a time, which runs the machine code that the fit has compiled."""
+    layout, ends = model.layout, _every_end(model.layout)
+    limits = given.pop("tol", None), given.pop("maxiter", 1000)
+    if given:
+        raise TypeError(
+            f"The profile of a mixed model takes sparsity, tol and maxiter, not {', '.join(given)}."
+        )
+    cut = _chi_square_cut(level, layout)
+    find = functools.partial(_end_of_mixed_model, model, fit, box, cut, limits)
+    if is_staging() or not all(map(is_on_host, jax.tree.leaves((model, fit, box)))):
+        found = jax.lax.map(lambda end: find(*end), ends)
+        return layout.unflatten(found[: layout.n]), layout.unflatten(found[layout.n :])
+    found = np.empty(2 * layout.n, layout.dtype)
+    with interruptible(), progress_bar(progress, found.size, "end") as advance:
+        for k, end in enumerate(zip(*ends, strict=True)):
+            found[k] = find(*end)
+            advance(k + 1)
+    lower, upper = jax.device_put([layout.unflatten(side) for side in found.reshape(2, -1)])
+    return lower, upper
+
+
+@jax.jit
+@jax.debug_nans(False)
+def _end_of_mixed_model(
+    model: Model, fit: Result, box: Box, cut: Array, limits: Any, index: Array, side: Array
+) -> Array:
+    layout, options = model.layout, Options(limits[0], 1.0, limits[1], None, False, False, None)
+    refit = lambda start, box: model.fit(layout.unflatten(start), box, options)
+    return _end_finder(refit, fit, layout, box, cut)(index, side)
+
+
+def _checked(fit: Any, level: Any) -> Result:
     if not isinstance(fit, Result):
         raise TypeError(f"fit must be a jaxnewton.Result, not a {type(fit).__name__}.")
     if np.ndim(fit.status):
         raise ValueError("fit is a batch of fits. Apply jax.vmap to profile_intervals.")
     if not 0 < _checks.real("level", level) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    return fit
+
+
+def _chi_square_cut(level: float, layout: Layout) -> Any:
+    return layout.dtype.type(statistics.NormalDist().inv_cdf((1 - level) / 2) ** 2 / 2)
 
 
 def _cut_off(fit: Result, layout: Layout, level: float) -> Array:
@@ -107,7 +168,7 @@ def _cut_off(fit: Result, layout: Layout, level: float) -> Array:
     import scipy.special
 
     if fit.dispersion is None or (fit._rows and fit._rows.known_sigma):
-        return jnp.asarray(scipy.special.chdtri(1, 1 - level) / 2, layout.dtype)
+        return jnp.asarray(_chi_square_cut(float(level), layout))
     # The degrees of freedom may be traced, so look the quantile up among those that are possible.
     count = sum(np.size(leaf) for leaf in jax.tree.leaves(fit.residuals))
     count *= 1 + any(map(np.iscomplexobj, jax.tree.leaves(fit.residuals)))
@@ -121,10 +182,10 @@ def _cut_off(fit: Result, layout: Layout, level: float) -> Array:
     return jnp.asarray(unit * quantile / 2, layout.dtype)
 
 
-def _ends(
+def _end_finder(
     refit: Callable[[Array, Box], Result], fit: Result, layout: Layout, box: Box, cut: Array
-) -> Array:
-    """The lower ends and the upper, as one batch."""
+) -> Callable[[Array, Array], Array]:
+    """A function from a parameter's number and a side, -1 or 1, to that end."""
     x, axes = layout.flatten(fit.x), jnp.arange(layout.n)
     eps = max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes)
     tolerance = eps**0.4 + ROUNDINGS * eps * jnp.abs(fit.fun) / cut
@@ -149,8 +210,7 @@ def _ends(
 
         return place(distance_to_end(visit, way, cut, tolerance, wanted))
 
-    sides = jnp.repeat(jnp.array([-1, 1], x.dtype), layout.n)
-    return jax.vmap(end)(jnp.tile(axes, 2), sides).reshape(2, layout.n)
+    return end
 
 
 def _way(fit: Result, x: Array, index: Array, side: Array, room: Array, cut: Array) -> Way:

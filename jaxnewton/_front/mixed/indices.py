@@ -75,7 +75,7 @@ def _check(name: str, indices: np.ndarray, shape: tuple[int, ...], axis: int) ->
     if not indices.size:
         return
     low, high, length = int(indices.min()), int(indices.max()), shape[axis]
-    if 0 <= low and high < length:
+    if low >= 0 and high < length:
         return
     # JAX has already added the length to a negative index.
     index, excess = (high, high - length + 1) if high >= length else (low - length, -low)

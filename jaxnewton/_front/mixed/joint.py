@@ -48,7 +48,7 @@ def trace_joint(
     args: tuple[Any, ...],
     sparsity: Any,
 ) -> tuple[Joint, list[Any], Blocks | None]:
-    """The model; the arrays that it reads, with `None` for `theta`; and its blocks, if it has any."""
+    """The model; the arrays that it reads, with `None` for `theta`; and its blocks, if any."""
     found = []
 
     def of_mode(u: Any, theta: Array, *args: Any) -> Any:

@@ -1,8 +1,8 @@
 """The search over a mixed model's parameters. Its result's `aux` is the rest of an `Evaluation`.
 
-With its Hessian in blocks, the marginal likelihood is an ordinary objective, and the fit an ordinary
-solve: machine code on a CPU, and one batch under `vmap`. A larger Hessian is worth a warm start of
-each search for the mode, so that fit has a loop of its own, which carries the best mode so far.
+With its Hessian in blocks, the marginal likelihood is an ordinary objective, and the fit is an
+ordinary solve: machine code on a CPU, and one batch under `vmap`. A larger Hessian is worth a warm
+start of each search for the mode, so that fit has a loop of its own, which carries the best mode.
 """
 
 import dataclasses

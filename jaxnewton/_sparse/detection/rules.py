@@ -9,8 +9,8 @@ from jax import lax
 
 from jaxnewton._sparse.detection import dependence as dep
 from jaxnewton._sparse.detection.dependence import Dependence
-from jaxnewton._sparse.detection.values import Inputs, Value, constant
 from jaxnewton._sparse.detection.in_numpy import apply_untyped
+from jaxnewton._sparse.detection.values import Inputs, Value, constant
 
 
 class Operand(NamedTuple):
