@@ -234,7 +234,7 @@ def test_blocks_with_a_border_agree_with_a_dense_matrix():
     @jax.jit
     def work(h):
         factor = blocks.factorise(h)
-        return blocks.solve(factor, v), *blocks.logdet_and_gradient(factor)
+        return blocks.solve(factor, jnp.asarray(v)), *blocks.logdet_and_gradient(factor)
 
     solved, logdet, weights = work(seeds @ matrix)
     inverse, change = np.linalg.inv(matrix), linked * (root @ root.T)

@@ -3,16 +3,11 @@
 Every argument is an address, as Fortran has it.
 """
 
-import contextlib
-import threading
-from collections.abc import Iterator
 from typing import Any
 
 import llvmlite.binding
 from numba import types
 from numba.extending import get_cython_function_address
-
-from jaxnewton._sparse.extra import require
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:
@@ -28,13 +23,3 @@ syrk = _routine("blas", "dsyrk", 10)
 trsm = _routine("blas", "dtrsm", 11)
 potrf = _routine("lapack", "dpotrf", 5)
 potri = _routine("lapack", "dpotri", 5)
-
-_libraries = require("threadpoolctl").ThreadpoolController().select(user_api="blas")
-_lock = threading.Lock()
-
-
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """Most blocks are small, and BLAS's threads would spin between them, in the way of XLA's."""
-    with _lock, _libraries.limit(limits=1):  # The limit holds for the whole process.
-        yield

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxnewton._sparse.extra import require
+from jaxnewton._sparse.extra import one_blas_thread, require
 from jaxnewton._sparse.pattern import Pattern
 
 # Use the ordering that is passed in. Where the factor is dense enough to gain, pad it with zeros
@@ -27,7 +27,7 @@ def analyse(pattern: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     ones = cvxopt.matrix((pattern.rows == pattern.cols).astype(float))
     matrix = cvxopt.spmatrix(ones, rows, cols, (n, n))
     order = cvxopt.matrix(np.arange(n, dtype=float))
-    with _library_lock:
+    with _library_lock, one_blas_thread():
         theirs, cholmod.options = cholmod.options, _OPTIONS
         try:
             factor = cholmod.symbolic(matrix, p=require("cvxopt.amd").order(matrix))

@@ -1,10 +1,14 @@
 """Lazy access to the packages of the `sparse` extra."""
 
+import contextlib
 import functools
 import importlib
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any
+
+_blas_lock = threading.Lock()
 
 
 def require(module: str) -> ModuleType:
@@ -23,9 +27,19 @@ def require_all() -> None:
         require(module)
 
 
-def kernels() -> ModuleType:
-    require("numba")
-    return importlib.import_module("jaxnewton._sparse.kernels")
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Most blocks are small, and BLAS's threads would spin between them, in the way of others."""
+    with _blas_lock, _blas_libraries().limit(limits=1):  # The limit holds for the whole process.
+        yield
+
+
+@functools.cache
+def _blas_libraries() -> Any:
+    """SciPy and CVXOPT each bring their own, and only one that is loaded can be found."""
+    for module in ("scipy.linalg", "cvxopt.cholmod"):
+        require(module)
+    return require("threadpoolctl").ThreadpoolController().select(user_api="blas")
 
 
 @functools.cache

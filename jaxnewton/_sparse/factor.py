@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxnewton._sparse.extra import one_blas_thread
 from jaxnewton._sparse.pattern import CACHED_PATTERNS, Pattern
 from jaxnewton._sparse.supernodal import Cholesky
 
@@ -75,9 +76,10 @@ class Factoriser:
             rank = np.argsort(order).astype(np.int32)
             matrix = scipy.sparse.csc_array((h[position], (rank[rows], rank[cols])))
             try:
-                self._lu = scipy.sparse.linalg.splu(
-                    matrix, "NATURAL", LU_PIVOT_THRESHOLD, options={"SymmetricMode": True}
-                )
+                with one_blas_thread():
+                    self._lu = scipy.sparse.linalg.splu(
+                        matrix, "NATURAL", LU_PIVOT_THRESHOLD, options={"SymmetricMode": True}
+                    )
             except RuntimeError:  # Singular.
                 return solution
         solution[order] = self._lu.solve(b[order])

@@ -7,8 +7,8 @@ cross in a dense square of later supernodes, which factorising updates and inver
 import numpy as np
 
 from jaxnewton._sparse import blas
-from jaxnewton._sparse.extra import compiled
-from jaxnewton._sparse.supernodal import Supernodes
+from jaxnewton._sparse.extra import compiled, one_blas_thread
+from jaxnewton._sparse.supernodes import Supernodes
 
 _LETTERS = np.frombuffer(b"LRNT", np.uint8)
 _NUMBERS = np.array([0.0, 1.0, -1.0])
@@ -22,7 +22,7 @@ def factorise(nodes: Supernodes, values: np.ndarray, square: np.ndarray, slots: 
     """Overwrite a matrix with its factor, and say whether it was positive definite."""
     sizes = np.zeros(4, np.int32)
     addresses = (a.ctypes.data for a in (_LETTERS, _NUMBERS, sizes, values, square))
-    with blas.one_thread():
+    with one_blas_thread():
         return bool(_factorise(nodes, values, square, slots, sizes, *addresses))
 
 
@@ -36,7 +36,7 @@ def invert(
     """
     sizes = np.zeros(4, np.int32)
     addresses = (a.ctypes.data for a in (_LETTERS, _NUMBERS, sizes, values, square, panel))
-    with blas.one_thread():
+    with one_blas_thread():
         _invert(nodes, values, square, panel, slots, sizes, *addresses)
 
 

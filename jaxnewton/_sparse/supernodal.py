@@ -1,37 +1,25 @@
 """A sparse Cholesky factor, stored so that its arithmetic is that of dense blocks."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxnewton._sparse.cholmod import analyse
-from jaxnewton._sparse.extra import kernels
+from jaxnewton._sparse.extra import require_all
 from jaxnewton._sparse.pattern import Pattern
-
-
-class Supernodes(NamedTuple):
-    """Runs of columns that have the same rows below their diagonal block.
-
-    Supernode s has the columns `first[s]:first[s + 1]`, the rows from `rows[row_starts[s]]` on, and
-    a column-major block from `values[value_starts[s]]` on. `owner` maps a column to its supernode.
-    """
-
-    first: np.ndarray
-    row_starts: np.ndarray
-    rows: np.ndarray
-    value_starts: np.ndarray
-    owner: np.ndarray
+from jaxnewton._sparse.supernodes import find_places, find_supernodes
 
 
 class Cholesky:
     """The factor `L` of `H[order][:, order]`, for one matrix on the pattern at a time."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self._kernels = kernels()
+        require_all()
+        from jaxnewton._sparse import kernels  # It imports Numba.
+
+        self._kernels = kernels
         self.order, starts, rows = analyse(pattern)
-        self._nodes = nodes = _supernodes(starts, rows)
+        self._nodes = nodes = find_supernodes(starts, rows)
         rank = np.argsort(self.order)
-        self._places = _places(nodes, rank[pattern.rows], rank[pattern.cols])
+        self._places = find_places(nodes, rank[pattern.rows], rank[pattern.cols])
         self._diagonal = self._places[pattern.starts[:-1]][self.order]
         self._values = np.empty(nodes.value_starts[-1])
 
@@ -65,27 +53,3 @@ class Cholesky:
         self._kernels.invert(self._nodes, inverse, self._square, self._panel, self._slots)
         entries: np.ndarray = inverse[self._places]
         return entries
-
-
-def _supernodes(starts: np.ndarray, rows: np.ndarray) -> Supernodes:
-    counts = np.diff(starts)
-    n = counts.size
-    continues = (counts[:-1] == counts[1:] + 1) & (rows[starts[:-2] + 1] == np.arange(1, n))
-    first = np.flatnonzero(np.concatenate([[True], ~continues, [True]]))
-    heights, widths = counts[first[:-1]], np.diff(first)
-    row_starts = np.append(0, np.cumsum(heights))
-    kept = np.arange(row_starts[-1]) + np.repeat(starts[first[:-1]] - row_starts[:-1], heights)
-    owner = np.repeat(np.arange(widths.size), widths)
-    value_starts = np.append(0, np.cumsum(heights * widths))
-    return Supernodes(first, row_starts, rows[kept].astype(np.int64), value_starts, owner)
-
-
-def _places(nodes: Supernodes, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    """Where the factor stores each entry (i, j), or its mirror image."""
-    n, heights = nodes.owner.size, np.diff(nodes.row_starts)
-    row, col = np.maximum(i, j), np.minimum(i, j)
-    node = nodes.owner[col]
-    keys = np.repeat(np.arange(heights.size), heights) * n + nodes.rows
-    slot = np.searchsorted(keys, node * n + row) - nodes.row_starts[node]
-    places: np.ndarray = nodes.value_starts[node] + (col - nodes.first[node]) * heights[node] + slot
-    return places
