@@ -339,7 +339,7 @@ def _steps(task: Task, state: State, face: Face) -> tuple[Array, Array]:
 
     top = jnp.full_like(safe, _SHIFT_POWERS)
     downhill = jnp.where(steepest > 0, -slope / steepest, 0)
-    first = top, jnp.full_like(safe, -1), top, downhill, downhill
+    first: tuple[Array, ...] = top, jnp.full_like(safe, -1), top, downhill, downhill
     inside, whole = lax.while_loop(lambda last: last[2] - last[1] > 1, attempt, first)[3:]
     approach = face.whole(jnp.zeros_like(radius))
     return face.only(inside * radius, jnp.clip(approach, -radius, radius)), face.whole(

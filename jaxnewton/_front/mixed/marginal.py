@@ -95,7 +95,14 @@ def minimize_marginal(
     with_nan, inputs = find_nan(theta0, u0, args, model.data.arrays)
     status, success, effects = work_out(_conclude, settings, 0, fit)
     wording = Wording(effects.status, np.int32(with_nan), inputs)
-    fit = dataclasses.replace(fit, status=status, success=success, aux=None, _marginal=wording, _caller="minimize_marginal")
+    fit = dataclasses.replace(
+        fit,
+        status=status,
+        success=success,
+        aux=None,
+        _marginal=wording,
+        _caller="minimize_marginal",
+    )
     return dataclasses.replace(fit, active_mask=None, _bounds=None) if box is None else fit, effects
 
 

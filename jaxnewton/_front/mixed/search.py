@@ -111,7 +111,7 @@ def _search_warm(joint: Joint, layout: Layout, data: Data, theta0: Any, options:
     traced = {i: a for i, a in enumerate(leaves) if isinstance(a, jax.core.Tracer)}
 
     def fit(traced: dict[int, Array]) -> Result:
-        merged = structure.unflatten(traced.get(i, a) for i, a in enumerate(leaves))
+        merged = jax.tree.unflatten(structure, [traced.get(i, a) for i, a in enumerate(leaves)])
         return run_interruptibly(run, iteration, *merged)
 
     if traced:  # The host factorises for one member at a time anyway.
@@ -146,7 +146,9 @@ def _stages(iteration: Iteration, inputs: Inputs, is_native: bool) -> "Stages | 
         leaves, structure = jax.tree.flatten(inputs)
         alone = Batch((), ((),) * len(leaves))
         try:
-            solver = solver_for(iteration, structure.unflatten(native.member_avals(alone, leaves)))
+            solver = solver_for(
+                iteration, jax.tree.unflatten(structure, native.member_avals(alone, leaves))
+            )
             if solver.stages:
                 return Stages(solver, alone, inputs)
         except Unsupported:

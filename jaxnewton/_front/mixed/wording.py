@@ -65,7 +65,7 @@ def _on_bounds(fit: Any) -> str:
     x = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(fit.x)])
     lower, upper = np.asarray(fit._bounds)
     held = np.flatnonzero(((x <= lower) | (x >= upper)) & (lower < upper))
-    clauses = [f"{name_of_entry(fit.x, i)} is at its bound of {x[i]:g}" for i in held]
+    clauses = [f"{name_of_entry(fit.x, int(i))} is at its bound of {x[i]:g}" for i in held]
     return f" This is a boundary fit: {', and '.join(clauses)}." if clauses else ""
 
 
