@@ -1,10 +1,10 @@
 """Whole mixed-model fits, beside lme4 and glmmTMB.
 
-    python -m benchmarks.mixed [MODEL ...]
+    python -m benchmarks.mixed [small] [large] [MODEL ...]
 
 R needs Debian's r-cran-lme4, r-cran-glmmtmb and libopenblas0-pthread. InstEval is read from lme4.
 Every fit is by maximum likelihood and runs in a new process. Ours start from zeros, and include the
-standard errors of the random effects.
+standard errors of the random effects. `small` is in mixed_small.py, and takes about a minute.
 """
 
 import argparse
@@ -23,18 +23,15 @@ from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 
 import jaxnewton as jn
+from benchmarks import mixed_small
 from benchmarks.laplace_tmb import r_blas, run
 from benchmarks.timing import header, row
 
-SLEEPSTUDY = Path(__file__).parents[1] / "tests" / "data" / "sleepstudy.csv"
 FORMULAS = {
-    "sleepstudy": "Reaction ~ Days + (Days | Subject)",
     "InstEval": "y ~ service + (1 | s) + (1 | d) + (1 | dept)",
 }
 PEERS = ["lme4", "glmmTMB"]
 MODELS = [*FORMULAS, "ar1-10000", "ar1-100000"]
-# `minimize` of a sparse `laplace` with hess="fd", on a small model only.
-BY_HAND = "sleepstudy"
 
 
 def read(file: Path) -> dict[str, np.ndarray]:
@@ -44,16 +41,6 @@ def read(file: Path) -> dict[str, np.ndarray]:
 
 def levels(column: np.ndarray) -> np.ndarray:
     return np.unique(column, return_inverse=True)[1]
-
-
-def sleep_joint(u, theta, reaction, days, subject):
-    sd, rho = jnp.exp(theta[2:4]), jnp.tanh(theta[4])
-    intercept, slope = (theta[:2] + u)[subject].T
-    return -(
-        norm.logpdf(reaction, intercept + slope * days, jnp.exp(theta[5])).sum()
-        + norm.logpdf(u[:, 0], 0, sd[0]).sum()
-        + norm.logpdf(u[:, 1], rho * sd[1] / sd[0] * u[:, 0], sd[1] * jnp.sqrt(1 - rho**2)).sum()
-    )
 
 
 def crossed_joint(u, theta, y, service, factors):
@@ -70,10 +57,6 @@ def ar1_joint(u, theta, y):
 
 
 def arguments(name: str, folder: Path) -> tuple:
-    if name == "sleepstudy":
-        data = read(SLEEPSTUDY)
-        args = data["Reaction"], data["Days"], levels(data["Subject"])
-        return sleep_joint, np.zeros(6), np.zeros((18, 2)), args
     if name == "InstEval":
         data = read(folder / "InstEval.csv")
         factors = [levels(data[factor]) for factor in ("s", "d", "dept")]
@@ -88,17 +71,10 @@ def arguments(name: str, folder: Path) -> tuple:
 
 def time_here(name: str, folder: Path, how: str) -> dict:
     joint, theta0, u0, args = arguments(name, folder)
-
-    def marginal(theta):
-        return jn.laplace(joint, u0, (theta, *args), sparsity="auto")[0]
-
     seconds = []
     for _ in range(2 if how == "twice" else 1):
         start = time.perf_counter()
-        if how == "by-hand":
-            fit = jax.block_until_ready(jn.minimize(marginal, theta0, hess="fd"))
-        else:
-            fit, _ = jax.block_until_ready(jn.minimize_marginal(joint, theta0, u0, args))
+        fit, _ = jax.block_until_ready(jn.minimize_marginal(joint, theta0, u0, args))
         seconds.append(time.perf_counter() - start)
     return {"seconds": seconds, "fun": float(fit.fun) if fit.success else np.nan}
 
@@ -125,8 +101,6 @@ def compare(name: str, folder: str, peers: list[str]) -> None:
         run(["Rscript", "-e", f"write.csv({columns}, '{folder}/InstEval.csv', row.names = FALSE)"])
     installed, ours = time_jaxnewton(name, folder, "once"), time_jaxnewton(name, folder, "twice")
     others = [time_r(name, p) if name in FORMULAS and p in peers else None for p in PEERS]
-    by_hand = time_jaxnewton(name, folder, "by-hand") if name == BY_HAND else None
-    others.append(by_hand and (*by_hand["seconds"], by_hand["fun"]))
     gaps = [other[1] - ours["fun"] for other in others if other]
     row(
         name,
@@ -139,11 +113,11 @@ def compare(name: str, folder: str, peers: list[str]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", help=f"any of {', '.join(MODELS)}; all by default")
+    parser.add_argument("models", nargs="*", help=f"small, large, or any of {', '.join(MODELS)}")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if unknown := set(options.models) - set(MODELS):
+    if unknown := set(options.models) - {"small", "large", *MODELS}:
         parser.error(f"unknown models: {', '.join(unknown)}")
     jax.config.update("jax_enable_x64", True)
     if options.worker:
@@ -151,14 +125,19 @@ def main() -> None:
         print(json.dumps(time_here(options.models[0], Path(folder), how)))
         return
 
-    models, peers = options.models or MODELS, options.peers
+    asked, peers = options.models or ["small", "large"], options.peers
+    if "small" in asked:
+        mixed_small.main()
+    models = [name for name in MODELS if name in asked or "large" in asked]
+    if not models:
+        return
     if shutil.which("Rscript"):
         print(f"R's BLAS is {r_blas()}")
     else:
         print("R was not found, so its columns and InstEval are skipped.")
         models, peers = [name for name in models if name != "InstEval"], []
     ours = "After installing", "First fit", "Compiled"
-    header("Model", *ours, *PEERS, "By hand", "`fun`", "Theirs less ours")
+    header("Model", *ours, *PEERS, "`fun`", "Theirs less ours")
     for name in models:
         with tempfile.TemporaryDirectory() as folder:
             compare(name, folder, peers)
