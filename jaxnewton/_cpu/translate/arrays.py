@@ -169,10 +169,8 @@ class Arrays:
 
     def in_every_lane(self, array: Array) -> Node:
         """The same, with a value for each member even where they agree, as a kernel reads it."""
-        if self.graph.across_rows:
-            return self.whole(array)
-        widen = lambda i: self.graph.node("widen", array.dtype, (array.at(i),), varying=True)
-        return self.whole(Array(array.shape, array.dtype, widen))
+        widen = lambda x: self.graph.node("widen", x.dtype, (x,), varying=True)
+        return self.whole(array if self.graph.across_rows else array.map(widen))
 
     def part(self, array: Array, cell: Index) -> Node:
         """The value of one of its own cells; or, with rolled axes, a buffer of its values."""
