@@ -40,6 +40,8 @@ _LEAST_RADIUS = 0.5
 # finite differences also reach. It may leap if it alone would gain this share of f: where it gains
 # less, as for a peak in the wrong place, the leap loses more fits than it wins.
 _LINEAR, _WORTH_A_LEAP = 1e-3, 0.3
+# A height is far out from this many sizes. Nearer, one term of a sum takes the others' errors.
+_FAR_OUT = 4
 # The radius doubles after a long step whose gain was within this share of the predicted one.
 _WELL_PREDICTED = 0.25
 # Progress is slow if a step gains less than this share of f (Fletcher and Xu, 1987).
@@ -250,7 +252,8 @@ def _with_linear_sizes(state: State, face: Face) -> Face:
     slope, size = jnp.abs(state.point.jac), face.scale.size
     own_step = slope / face.diagonal
     is_linear = jnp.abs(jnp.diagonal(state.hess[REST])) < _LINEAR * face.diagonal
-    leaps = is_linear & (own_step > size) & (own_step * slope / 2 > _WORTH_A_LEAP * state.point.fun)
+    leaps = is_linear & (own_step > _FAR_OUT * size)
+    leaps &= own_step * slope / 2 > _WORTH_A_LEAP * state.point.fun
     size = jnp.where(leaps & (own_step < jnp.inf), own_step / _LEAST_RADIUS, size)
     return face._replace(scale=face.scale._replace(size=size))
 
