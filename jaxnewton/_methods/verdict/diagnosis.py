@@ -138,7 +138,8 @@ def diagnose(
     steady = jnp.all(jnp.abs(pivots - previous_pivots) < slight * jnp.abs(previous_pivots))
     stalled = at_floor & (decrement >= (1 - slight) * trend.decrement) & ~at_start
     level = task.gradient_is_small(point)
-    definite = (shift == 0) & (lowest > task.recipe.least_curvature)
+    upwards = lowest > task.recipe.least_curvature
+    definite = (shift == 0) & upwards
     firm = definite & steady
 
     # A minimum.
@@ -159,11 +160,11 @@ def diagnose(
     escaping &= ~short & ~collapsed
     # In the tail, rounding noise slows some steps too.
     slowing &= short | ~trend.is_in_tail(task, point.fun)
-    slowing &= collapsed | (lowest > task.recipe.least_curvature)
+    slowing &= collapsed | upwards
     runaway = jnp.where(slowing, jnp.where(short | steady, 0, trend.runaway // 2), trend.runaway)
     runaway = jnp.where(escaping, trend.runaway + 1, runaway)
     # While the curvature holds, the minimum may just be that of data far smaller than the start.
-    last_share = jnp.where(lowest > eps ** (1 / 3), eps**2, eps ** (2 / 3))
+    last_share = jnp.where(upwards, eps**2, ROUNDINGS * eps)
     least_gain = ROUNDINGS * eps * magnitude + last_share * jnp.minimum(drop, task.fscale)
     is_saddle = (lowest < -(eps**0.5)) | jnp.any(face.only(face.diagonal) < 0)
     spent = level & (decrement <= least_gain) & (escaping | ~is_saddle)
