@@ -109,7 +109,9 @@ ROUGH = {
     # Versions of JAX differ on whether the pole at 0 is infinite or NaN.
     "digamma": lambda a, b: jnp.where(a == 0, jnp.isfinite(lax.digamma(a)), lax.digamma(a)),
     **of_lax("erfc lgamma exp2", 1),
-    "trigamma": lambda a, b: special.polygamma(1, jnp.where(a == jnp.round(a), jnp.abs(a) + 1, a)),
+    "trigamma": lambda a, b: special.polygamma(
+        1, jnp.where(a == jnp.round(a), jnp.minimum(abs(a), 1e9) + 1, a)
+    ),
     "ndtr": lambda a, b: special.ndtr(a),
 }
 INTEGERS = {
@@ -182,6 +184,7 @@ SUMS = {
         jax.nn.softmax(a.ravel()),
     ),
     "products": lambda a, i: (a @ a.T, a.T @ a[:, 0], jnp.einsum("ij,ik->ikj", a, a)),
+    "matrix product": lambda a, i: (a @ a.T) @ jnp.tile(a, 2),
     "add at": lambda a, i: (a.at[i].add(a[:4]), a.at[i, i].add(1.0)),
     "batched add": lambda a, i: jax.vmap(lambda row, k: row.at[k].add(2.0))(a[:4], i),
     "scan": lambda a, i: lax.scan(lambda c, x: (c[::-1] * x, (c, x.sum())), a[0], a, reverse=True),

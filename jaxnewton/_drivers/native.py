@@ -115,7 +115,7 @@ class _Carry(NamedTuple):
     packed: Array
     stage: Array
     query: Query
-    point: Point
+    iterate: Array
     history: History | None
 
 
@@ -130,22 +130,25 @@ class _AroundXla:
         return Stages(self.solver, lanes.batch, lanes.structure.unflatten(lanes.leaves))
 
     def start(self, lanes: Lanes) -> _Carry:
-        return _Carry(*self._stages(lanes).start(), plain.first_history(self.iteration, lanes))
+        *state, point = self._stages(lanes).start()
+        return _Carry._make([*state, point.x, plain.first_history(self.iteration, lanes)])
 
     def advance(self, lanes: Lanes, carry: _Carry) -> _Carry:
         stages, iterated = self._stages(lanes), carry.stage == int(Stage.ITERATE)
         wants = functools.partial(stages.wants_hessian, carry.packed)
-        answer = plain.evaluate(self.iteration, lanes, carry.query, carry.point.x, wants)
-        after = _Carry(*stages.advance(carry.packed, answer), carry.history)
-        return after._replace(
-            history=plain.observe(self.iteration, lanes, carry.history, after.point, iterated)
-        )
+        answer = plain.evaluate(self.iteration, lanes, carry.query, carry.iterate, wants)
+        *state, point = stages.advance(carry.packed, answer)
+        history = plain.observe(self.iteration, lanes, carry.history, point, iterated)
+        return _Carry._make([*state, point.x, history])
 
     def is_running(self, carry: _Carry) -> Array:
         return jnp.not_equal(carry.stage, int(Stage.DONE))
 
-    def finish(self, lanes: Lanes, carry: _Carry) -> Outcome:
-        return self._stages(lanes).finish(carry.packed)._replace(history=carry.history)
+    def keep(self, lanes: Lanes, carry: _Carry) -> tuple[Array, History | None]:
+        return carry.packed, carry.history
+
+    def finish(self, lanes: Lanes, kept: tuple[Array, History | None]) -> Outcome:
+        return self._stages(lanes).finish(kept[0])._replace(history=kept[1])
 
 
 def run_native(iteration: Iteration, batch: Batch, structure: Any, leaves: list[Array]) -> Solution:

@@ -106,5 +106,8 @@ class _Plain:
     def is_running(self, carry: _Carry) -> Array:
         return jnp.not_equal(carry.state.stage, int(Stage.DONE))
 
-    def finish(self, lanes: Lanes, carry: _Carry) -> Outcome:
+    def keep(self, lanes: Lanes, carry: _Carry) -> Outcome:
         return lanes.each(self.iteration.finish, carry.state)._replace(history=carry.history)
+
+    def finish(self, lanes: Lanes, kept: Outcome) -> Outcome:
+        return kept

@@ -36,13 +36,17 @@ class Loop(Protocol):
 
     def is_running(self, state: Any) -> Array: ...
 
-    def finish(self, lanes: Lanes, state: Any) -> Outcome: ...
+    def keep(self, lanes: Lanes, state: Any) -> Any:
+        """What `finish` needs of a member that has ended. Each array takes time to compile."""
+
+    def finish(self, lanes: Lanes, kept: Any) -> Outcome: ...
 
 
 def run_in_lockstep(loop: Loop, lanes: Lanes) -> Outcome:
     any_running = lambda state: jnp.any(loop.is_running(state))
     advance = lambda state: loop.advance(lanes, state)
-    return loop.finish(lanes, lax.while_loop(any_running, advance, loop.start(lanes)))
+    ended = lax.while_loop(any_running, advance, loop.start(lanes))
+    return loop.finish(lanes, loop.keep(lanes, ended))
 
 
 def run_batch(loop: Loop, iteration: Iteration, members: Lanes) -> Outcome:
@@ -80,7 +84,7 @@ def _pooled(loop: Loop, members: Lanes, width: int) -> Outcome:
         return dataclasses.replace(members, batch=pool, leaves=leaves)
 
     def refill_and_run(carry: tuple[Array, Array, Array, Any, Any]) -> tuple[Any, ...]:
-        waiting, numbers, vacant, state, outcomes = carry
+        waiting, numbers, vacant, state, kept = carry
         offered = waiting + jnp.cumsum(vacant, dtype=jnp.int32) - 1
         fresh = vacant & (offered < count)
         numbers, waiting = jnp.where(fresh, offered, numbers), jnp.minimum(offered[-1] + 1, count)
@@ -96,19 +100,18 @@ def _pooled(loop: Loop, members: Lanes, width: int) -> Outcome:
         vacant = ~loop.is_running(state)
         rows = jnp.where(vacant, numbers, count)
         store = lambda whole, own: whole.at[rows].set(own, mode="drop")
-        outcomes = jax.tree.map(store, outcomes, loop.finish(lanes, state))
-        return waiting, numbers, vacant, state, outcomes
+        kept = jax.tree.map(store, kept, loop.keep(lanes, state))
+        return waiting, numbers, vacant, state, kept
 
-    def one_pool(numbers: Array) -> tuple[Any, Outcome]:
+    def one_pool(numbers: Array) -> tuple[Any, Any]:
         state = loop.start(lanes_of(numbers))
-        return state, loop.finish(lanes_of(numbers), state)
+        return state, loop.keep(lanes_of(numbers), state)
 
     numbers = jnp.zeros(width, jnp.int32)
-    state, outcome = jax.eval_shape(one_pool, numbers)
+    state, own = jax.eval_shape(one_pool, numbers)
     state = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), state)
-    outcomes = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), outcome)
-    first = jnp.int32(0), numbers, jnp.ones(width, bool), state, outcomes
+    kept = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), own)
+    first = jnp.int32(0), numbers, jnp.ones(width, bool), state, kept
     ended = lax.while_loop(lambda carry: carry[0] < count, refill_and_run, first)
     # The last refill leaves no member waiting, and runs until all have ended.
-    whole: Outcome = batch.unflatten(ended[-1])
-    return whole
+    return loop.finish(members, batch.unflatten(ended[-1]))

@@ -151,8 +151,7 @@ class Emitter:
 
     def _kernel(self, node: Node) -> str:
         name, *sizes = node.attr
-        self._values[node] = self._allocate(node, buffer_size(node) or 0)
-        self._copy(node, node.args[0])
+        self._values[node] = self._values[node.args[0]]
         self.work += self._turns * sizes[0] * sizes[1] ** 2 * sizes[2]
         routine = kernels.routine(name, self.ir.type(node.dtype, node.varying), self.code)
         read, places = node.args[-1], node.args[len(node.args) // 2]

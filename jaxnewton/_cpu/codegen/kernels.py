@@ -75,12 +75,20 @@ def _cholesky(m: _Matrices) -> None:
 def _substitute(m: _Matrices) -> None:
     """Solve with the lower triangle of the matrix that is read."""
     with m.code.count(0, "%rows") as i:
+        # Four earlier rows at a time, which saves most of the loads and stores of this one.
+        split = m.code.let(f"and i32 {i}, -4")
+        for first, last, step in ((0, split, 4), (split, i, 1)):
+            with m.code.count(first, last, step) as k:
+                rows = [m.code.let(f"add nsw i32 {k}, {u}") for u in range(step)]
+                factors = [m.get(i, row, "%b") for row in rows]
+                with m.code.count(0, "%columns") as j:
+                    rest = m.get(i, j)
+                    for row, factor in zip(rows, factors, strict=True):
+                        rest = m.op("fsub", rest, m.op("fmul", factor, m.get(row, j)))
+                    m.set(i, j, rest)
         inverse = m.op("fdiv", m.constant("1.0"), m.get(i, i, "%b"))
         with m.code.count(0, "%columns") as j:
-            rest = m.add_products(
-                "fsub", m.get(i, j), 0, i, lambda k: (m.get(i, k, "%b"), m.get(k, j))
-            )
-            m.set(i, j, m.op("fmul", rest, inverse))
+            m.set(i, j, m.op("fmul", m.get(i, j), inverse))
 
 
 def _qr(m: _Matrices) -> None:

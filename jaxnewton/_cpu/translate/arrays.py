@@ -172,6 +172,18 @@ class Arrays:
         widen = lambda x: self.graph.node("widen", x.dtype, (x,), varying=True)
         return self.whole(array if self.graph.across_rows else array.map(widen))
 
+    def kernel(self, attr: Any, changed: Array, *read: Node) -> Array:
+        """A copy of an array, after a routine of `codegen/kernels.py` has worked on it in place."""
+        graph, mark = self.graph, (attr, read, self.scope)
+
+        # The mark keeps the copy from being shared, and the scope has it made on every turn.
+        def copy(x: Node) -> Node:
+            free, varying = x.free | self.scope, x.varying or not graph.across_rows
+            return graph.node("widen", x.dtype, (x,), mark, free=free, varying=varying)
+
+        buffers = self.whole(changed.map(copy)), *read
+        return self.of_buffer(graph.node("kernel", changed.dtype, buffers, attr), changed.shape)
+
     def part(self, array: Array, cell: Index) -> Node:
         """The value of one of its own cells; or, with rolled axes, a buffer of its values."""
         counter, value = self.counter(array.shape), array.at(cell)

@@ -59,7 +59,7 @@ def _reshape(arrays: Arrays, equation: Any, x: Array) -> Array:
         )
         return sum(parts, ())
 
-    return x.view(shape, source)
+    return arrays.spread(x, shape).view(shape, source)
 
 
 @rule("transpose")
@@ -262,9 +262,8 @@ def _scatter(arrays: Arrays, equation: Any, x: Array, indices: Array, updates: A
         places = arrays.whole(Array(updates.shape, INDEX, lambda i: target(i)[1]))
         terms = Array(updates.shape, x.dtype, lambda i: target(i)[0].where(updates.at(i), 0))
         if not places.varying:
-            buffers = arrays.in_every_lane(x), places, arrays.in_every_lane(terms)
-            sums = graph.node("kernel", x.dtype, buffers, ("add", updates.size, 1, 1))
-            return arrays.of_buffer(sums, x.shape)
+            attr = "add", updates.size, 1, 1
+            return arrays.kernel(attr, x, places, arrays.in_every_lane(terms))
     if comparisons > _MAX_COMPARISONS:
         raise Unsupported("a large scatter")
 

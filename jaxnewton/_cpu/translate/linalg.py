@@ -18,15 +18,11 @@ from jaxnewton._cpu.translate.rules import MAX_MATRIX, RULES, rule
 
 
 def _kernel(arrays: Arrays, name: str, changed: Array, *read: Array) -> Array:
-    """A copy of a stack of matrices, after a routine of `codegen/kernels.py` has worked on it."""
     *stack, rows, columns = changed.shape
     if min(rows, columns if name == "qr" else rows) > 2 * MAX_MATRIX or not changed.size:
         raise Unsupported("a large factorisation")
-    buffers = tuple(map(arrays.in_every_lane, (changed, *read)))
     attr = name, math.prod(stack), rows, columns
-    return arrays.of_buffer(
-        arrays.graph.node("kernel", changed.dtype, buffers, attr), changed.shape
-    )
+    return arrays.kernel(attr, changed, *map(arrays.in_every_lane, read))
 
 
 def _with_triangle(arrays: Arrays, x: Array, op: str, otherwise: float) -> Array:

@@ -13,13 +13,14 @@ import numpy as np
 
 from jaxnewton._cpu.graph import COMPARISONS, Node, Unsupported
 from jaxnewton._cpu.translate import elementary
-from jaxnewton._cpu.translate.arrays import Array, Arrays, Index
+from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp
 from jaxnewton._problem.problem import UNIT_VECTORS
 
 Rule = Callable[..., Any]
 RULES: dict[str, Rule] = {}
 # Beyond this many rows on every side, a matrix product is far quicker in XLA's blocked kernels.
 MAX_MATRIX = 64
+_PANELS = 4
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
@@ -259,4 +260,13 @@ def _dot(arrays: Arrays, equation: Any, a: Array, b: Array) -> Array:
     terms = Array(
         shape, aval.dtype, lambda i: left.at(i).to(aval.dtype) * right.at(i).to(aval.dtype)
     )
-    return arrays.reduce("add", 0, terms, len(summed[0]))
+    if min(sides) <= max(arrays.short, _PANELS):
+        return arrays.reduce("add", 0, terms, len(summed[0]))
+    # Of two matrices, take several columns at a time. They share their loads and their latency.
+    last, width = aval.ndim - 1, -(-aval.shape[-1] // _PANELS)
+    column = lambda i: clamp(i[last] * width + i[last + 1], aval.shape[-1] - 1)
+    panelled = (*shape[:last], _PANELS, width, *shape[last + 1 :])
+    terms = terms.view(panelled, lambda i: (*i[:last], column(i), *i[last + 2 :]))
+    sums = arrays.reduce("add", 0, terms, len(summed[0]))
+    rows = arrays.of_buffer(arrays.whole(sums), (*shape[:last], _PANELS * width))
+    return rows.view(aval.shape, lambda index: index)
