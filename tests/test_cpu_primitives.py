@@ -244,7 +244,8 @@ both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_functions_of_floats(dtype):
     values = [*SPECIAL, *np.random.default_rng(0).normal(0, 3, 15)]
     assert_as_in_jax(FLOATS, pairs(values, dtype), [ROLLED, ACROSS_ROWS])
-    assert_as_in_jax(ROUGH, pairs(values, dtype), [ROLLED], roundings=2000, absolute=2000)
+    rough = np.finfo(dtype).eps ** -0.45
+    assert_as_in_jax(ROUGH, pairs(values, dtype), [ROLLED], roundings=rough, absolute=rough)
 
 
 @pytest.mark.parametrize("dtype", ["int8", "int32", "uint32", "int64"])

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxnewton._drivers.lanes import Lanes
 from jaxnewton._methods.iteration import Iteration, Outcome
 from jaxnewton._tracing.batch import Batch
-from jaxnewton._tracing.walk import largest_array
+from jaxnewton._tracing.walk import largest_array, primitives
 
 # A straggler runs alone in a whole pool. With this many members to a lane, a thousand passes of
 # that cost about as much as the rest of the batch.
@@ -24,6 +24,7 @@ _FEWEST_LANES, _MOST_LANES = 8, 256
 _ACCELERATOR_LANES = 2**14
 # A member with this many numbers in its derivatives fills a CPU's vector units by itself.
 _LARGE_MEMBER = 2**15
+_LAPACK = frozenset("cholesky eig eigh lu qr svd triangular_solve".split())
 
 
 class Loop(Protocol):
@@ -70,6 +71,9 @@ def _width(iteration: Iteration, members: int) -> int:
     if jax.default_backend() != "cpu":
         return _ACCELERATOR_LANES
     n = objective.layout.n
+    # So does LAPACK. And jaxlib can deadlock where batched calls of it fill all of XLA's threads.
+    if n > iteration.recipe.max_small or primitives(objective.fun.jaxpr) & _LAPACK:
+        return 1
     if n * max(n, largest_array(objective.fun.jaxpr)) >= _LARGE_MEMBER:
         return 1
     return min(max(members // _MEMBERS_TO_A_LANE, _FEWEST_LANES), _MOST_LANES)
