@@ -337,3 +337,15 @@ def test_elementary_functions_keep_their_digits(ours, exact, low, high):
             exact(x.astype(float)),
             rtol=3 * np.finfo(np.float32).eps,
         )
+
+
+def test_long_sums_at_places_that_all_members_share():
+    rng = np.random.default_rng(0)
+    i, j = rng.integers(-3, 90, 200), rng.integers(0, 3, 200)
+    cases = {
+        "rows": lambda a, v: a.at[i].add(v),
+        "clipped": lambda a, v: a.at[i, j].add(v[:, 0], mode="clip"),
+        "batched": lambda a, v: jax.vmap(lambda a, k, v: a.at[k].add(v))(a.T, i + j[:3, None], v.T),
+    }
+    arguments = rng.uniform(size=(MEMBERS, 80, 3)), rng.uniform(size=(MEMBERS, 200, 3))
+    assert_as_in_jax(cases, arguments)

@@ -35,8 +35,9 @@ OCCUPIED = Gate(_NUMBERS, lambda number: number >= 0, spares_others=False)
 def solver_for(iteration: Iteration, inputs: Inputs) -> "Solver":
     """`inputs` has one member's array types."""
     recipe = iteration.recipe
+    unrolled = 0 if iteration.method.has_costly_objective else _MAX_UNROLLED
     recipe = dataclasses.replace(
-        recipe, objective=recipe.objective.anonymous(), max_small=_MAX_UNROLLED
+        recipe, objective=recipe.objective.anonymous(), max_small=unrolled
     )
     avals, structure = jax.tree.flatten(solver_inputs(inputs))
     anonymous = dataclasses.replace(iteration, recipe=recipe, watch=Watch())
@@ -82,8 +83,10 @@ class Solver:
 
     @property
     def _style(self) -> Style:
-        n = self.inputs.x0.shape[0]
-        return Style(False, max(n + 2, 8), 200) if n <= _MAX_UNROLLED else Style(False, 4, 16)
+        n, unrolled = self.inputs.x0.shape[0], self.iteration.recipe.max_small
+        if n <= unrolled:
+            return Style(False, max(n + 2, 8), 200)
+        return Style(False, 4, 16) if unrolled else Style(False, 1, 1)
 
     @functools.cached_property
     @without_collection()

@@ -161,6 +161,8 @@ class Method(abc.ABC):
     stores_matrix: ClassVar[bool] = True
     # It takes Hessian-vector products or differences from `task.problem`, in loops of its own.
     calls_objective: ClassVar[bool] = False
+    # Its own arithmetic is little beside an evaluation, so short code matters more than fast code.
+    has_costly_objective: ClassVar[bool] = False
     can_hold_kinks: ClassVar[bool] = False
 
     @property

@@ -84,6 +84,7 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class TrustRegion(Method):
     forms_hessian: ClassVar[bool] = False
+    has_costly_objective: ClassVar[bool] = True
 
     @property
     def takes_bounds(self) -> bool:
