@@ -1,10 +1,8 @@
 """Where a solve's arrays lie in memory, and functions that are compiled to read and write them."""
 
-import contextlib
 import dataclasses
-import gc
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -95,18 +93,6 @@ class Style(NamedTuple):
     across_rows: bool
     short: int
     most_cells: int
-
-
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """Tracing makes enough objects to set off a full collection, a fifth of the whole wait."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Module:

@@ -19,7 +19,6 @@ from jaxnewton._cpu.frame import (
     Run,
     Style,
     avals_of,
-    without_collection,
 )
 from jaxnewton._cpu.graph import Unsupported
 from jaxnewton._cpu.solver import OCCUPIED, Solver
@@ -32,6 +31,7 @@ from jaxnewton._problem.problem import Problem, Recipe, Route
 from jaxnewton._problem.squares import SquaresProblem, SquaresRecipe
 from jaxnewton._tracing.hoist import hoist
 from jaxnewton._tracing.lift import Program
+from jaxnewton._tracing.mode import without_collection
 from jaxnewton._tracing.walk import CALLS, primitives
 
 # A Hessian's entries are unrolled, at about 3 ms each to compile. Beyond these n XLA's matrix

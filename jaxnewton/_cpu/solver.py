@@ -16,11 +16,11 @@ from jaxnewton._cpu.frame import (
     Port,
     Style,
     avals_of,
-    without_collection,
 )
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Stage
 from jaxnewton._methods.watch import Watch
 from jaxnewton._problem.objective import Params
+from jaxnewton._tracing.mode import without_collection
 
 # Four lanes of float64 were the fastest with AVX2, and eight took over twice as long to compile.
 _VECTOR_BYTES = 32
@@ -36,9 +36,7 @@ def solver_for(iteration: Iteration, inputs: Inputs) -> "Solver":
     """`inputs` has one member's array types."""
     recipe = iteration.recipe
     unrolled = 0 if iteration.method.has_costly_objective else _MAX_UNROLLED
-    recipe = dataclasses.replace(
-        recipe, objective=recipe.objective.anonymous(), max_small=unrolled
-    )
+    recipe = dataclasses.replace(recipe, objective=recipe.objective.anonymous(), max_small=unrolled)
     avals, structure = jax.tree.flatten(solver_inputs(inputs))
     anonymous = dataclasses.replace(iteration, recipe=recipe, watch=Watch())
     return _cached(anonymous, structure, tuple(avals), jax.dtypes.canonicalize_dtype(float))

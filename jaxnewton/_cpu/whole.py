@@ -52,8 +52,10 @@ def whole_solve(
         a.size * a.dtype.itemsize for a, is_own in zip(avals, own, strict=True) if is_own
     )
     across_rows = batch.size < lanes or own_bytes > _MAX_LANE_BYTES
-    stages = solver.stages
-    objective = objective_for(iteration.recipe, solver, structure, avals, own, across_rows)
+    translate = lambda: objective_for(iteration.recipe, solver, structure, avals, own, across_rows)
+    if iteration.method.has_costly_objective:  # The longer is compiled while the other is traced.
+        translate()
+    stages, objective = solver.stages, translate()
     if objective is None:
         return None
     code = objective.code

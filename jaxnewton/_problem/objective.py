@@ -85,7 +85,7 @@ def trace_objective(
         return [value.astype(x.dtype), *(leaf for leaf, a in pairs if a)]
 
     axes = frozenset().union(*(varying_axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(x0)))
-    program, params = lift(flat_fun, _example(layout, axes), args)
+    program, params = lift(flat_fun, _example(layout, axes), args, fun)
     # Inside shard_map, a device with an objective of its own needs an x of its own.
     if axes := axes | varying_axes(program.jaxpr.outvars[0].aval):
         own = jax.tree.map(lambda a: vary(a, axes) if isinstance(a, jax.Array) else a, args)

@@ -11,14 +11,13 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxnewton._tracing.fingerprint import fingerprint
 from jaxnewton._tracing.foreign import with_plain_arrays
 from jaxnewton._tracing.host import always_calls_host
-from jaxnewton._tracing.tables import Columns, is_frame, is_table, table_as_array
+from jaxnewton._tracing.tables import is_table, trace_with_tables
 
 # A solve takes two derivatives. One that may itself be differentiated takes more.
 _ORDER_OF_A_SOLVE = 2
@@ -41,43 +40,32 @@ class Program:
 
 
 def lift(
-    function: Callable[[Any, Any], list[Any]], example: Any, args: Any = ()
+    function: Callable[[Any, Any], list[Any]], example: Any, args: Any = (), source: Any = None
 ) -> tuple[Program, tuple[Any, ...]]:
-    """Trace `function(example, args)`. Returns the program and the values of its parameters."""
+    """Trace `function(example, args)`. Returns the program and the values of its parameters.
+
+    `source` is the user's function inside it.
+    """
     try:
-        return _lift(function, example, args)
+        return _lift(function, example, args, source)
     except (TypeError, ValueError):
         given = function, args
         if (converted := with_plain_arrays(given)) is not given:
             with contextlib.suppress(Exception):  # The first error is about the user's own objects.
-                return _lift(converted[0], example, converted[1])
+                return _lift(converted[0], example, converted[1], source)
         raise
 
 
 def _lift(
-    function: Callable[[Any, Any], list[Any]], example: Any, args: Any
+    function: Callable[[Any, Any], list[Any]], example: Any, args: Any, source: Any
 ) -> tuple[Program, tuple[Any, ...]]:
     leaves, structure = jax.tree.flatten(args)
     trace = functools.partial(_trace, function, example, structure)
-    jaxpr, params = _with_tables(trace, leaves) if any(map(is_table, leaves)) else trace(leaves)
+    has_tables = any(map(is_table, leaves))
+    jaxpr, params = trace_with_tables(trace, leaves, source) if has_tables else trace(leaves)
     transformed = any(isinstance(param, jax.core.Tracer) for param in params)
     order = _ORDER_UNDER_TRANSFORMATION if transformed else _ORDER_OF_A_SOLVE
     return Program(jaxpr, fingerprint(jaxpr, order)), params
-
-
-def _with_tables(trace: Callable[[list[Any]], Any], leaves: list[Any]) -> Any:
-    """A data frame is tried as one array, as itself, and as columns of JAX's and of NumPy's."""
-    asked: list[Any] = []
-    by_name = lambda as_array: (
-        lambda table: Columns(table, as_array, asked) if is_frame(table) else table_as_array(table)
-    )
-    errors = []
-    for form in (table_as_array, lambda table: table, by_name(jnp.asarray), by_name(np.asarray)):
-        try:
-            return trace([form(a) if is_table(a) else a for a in leaves])
-        except Exception as error:
-            errors.append(error)
-    raise errors[2 if asked else 0]
 
 
 def _trace(

@@ -1,6 +1,9 @@
 """The settings under which a solve is traced. JAX's own cache keys leave them out."""
 
+import contextlib
+import gc
 import os
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -27,3 +30,15 @@ class Mode(NamedTuple):
     def current(cls) -> "Mode":
         config: Any = jax.config
         return cls(wants_plain(), config.jax_disable_jit, config.jax_debug_nans, thread_limit())
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing makes enough objects to set off a full collection, a fifth of the whole wait."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -1,9 +1,15 @@
 """Data frames and series, recognised by their methods so that no such library is imported."""
 
+import inspect
+import weakref
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+
+# The functions that have needed columns, and are spared the attempts that failed.
+_by_name: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def is_table(value: Any) -> bool:
@@ -14,7 +20,31 @@ def is_frame(value: Any) -> bool:
     return is_table(value) and hasattr(type(value), "columns")
 
 
-class Columns:
+def trace_with_tables(trace: Callable[[list[Any]], Any], leaves: list[Any], source: Any) -> Any:
+    """A data frame is tried as one array, as itself, and as columns of JAX's and of NumPy's."""
+    asked: list[Any] = []
+    errors: dict[int, Exception] = {}
+
+    def in_form(form: int, table: Any) -> Any:
+        if form < 2 or not is_frame(table):
+            return table if form == 1 else table_as_array(table)
+        return _Columns(table, jnp.asarray if form == 2 else np.asarray, asked)
+
+    source = inspect.unwrap(source)
+    is_function = inspect.isfunction(source)
+    for form in (2, 0, 1, 3) if is_function and source in _by_name else range(4):
+        try:
+            traced = trace([in_form(form, a) if is_table(a) else a for a in leaves])
+        except Exception as error:
+            errors[form] = error
+            continue
+        if is_function and form == 2:
+            _by_name.add(source)
+        return traced
+    raise errors[2 if asked else 0]
+
+
+class _Columns:
     """A data frame whose columns are arrays, each of its own dtype. `asked` records their names."""
 
     def __init__(self, frame: Any, as_array: Callable[[np.ndarray], Any], asked: list[Any]) -> None:

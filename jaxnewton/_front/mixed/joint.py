@@ -1,6 +1,7 @@
 """Trace a joint density, and choose how to store its Hessian in the random effects."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,7 @@ from jaxnewton._sparse import Pattern
 from jaxnewton._sparse.blocks import MAX_PRODUCTS, Blocks, find_blocks
 from jaxnewton._sparse.extra import require_all
 from jaxnewton._sparse.problem import detected_pattern, find_pattern
+from jaxnewton._tracing.mode import without_collection
 from jaxnewton._tracing.walk import largest_array
 
 # So few products cost less than any sparse factor does; as do more, with so few numbers in them.
@@ -40,6 +42,7 @@ class Joint:
         return Params(tuple(theta if i in self.theta_at else a for i, a in enumerate(arrays)))
 
 
+@without_collection()
 def trace_joint(
     joint: Callable[..., Any],
     theta_layout: Layout,
@@ -51,6 +54,7 @@ def trace_joint(
     """The model; the arrays that it reads, with `None` for `theta`; and its blocks, if any."""
     found = []
 
+    @functools.wraps(joint, assigned=(), updated=())
     def of_mode(u: Any, theta: Array, *args: Any) -> Any:
         return joint(u, theta_layout.unflatten(theta), *args)
 

@@ -32,6 +32,7 @@ from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.fingerprint import stable
 from jaxnewton._tracing.host import interruptible, is_staging
 from jaxnewton._tracing.lift import Program, without_constants
+from jaxnewton._tracing.mode import without_collection
 from jaxnewton._tracing.python_keys import ByIdentity
 from jaxnewton._tracing.types import select
 
@@ -85,6 +86,7 @@ class _Likelihood(Problem):
 
 
 @functools.lru_cache(_CACHED_MODELS)
+@without_collection()
 def _traced(
     joint: Joint, layout: Layout, structure: Any, types: tuple[Any, ...], x64: bool
 ) -> tuple[Recipe, list[Any]]:
