@@ -56,6 +56,9 @@ _MOST_SHRINKING, _MOST_FLATTENING = 0.1, 0.2
 _IDLE_TRIALS = 3
 # The trials, each a quarter as far, along a parameter that ends with negative curvature.
 _ESCAPES = 6
+# A parameter is running away after this many strides from zero, each of this share of its size,
+# for a gain in the log-likelihood under the first number. It may be stopped under the second.
+_STRIDES, _STRIDE, _LITTLE, _NEGLIGIBLE = 3, 0.005, 1e-3, 1e-6
 
 
 class State(NamedTuple):
@@ -65,6 +68,7 @@ class State(NamedTuple):
     radius: Array
     step: Array
     idle: Array
+    strides: Array
     # The trials that are left until the Hessian is next differenced.
     patience: Array
     is_renewing: Array
@@ -102,6 +106,7 @@ class TrustRegion(Method):
             radius=ones,
             step=zeros,
             idle=none,
+            strides=jnp.zeros_like(x, jnp.int32),
             patience=none,
             is_renewing=jnp.bool_(False),
             differences=Differences.blank(x),
@@ -227,7 +232,8 @@ def _end(task: Task, state: State, hess: Array) -> State:
     if task.box is not None:
         side = jnp.where(x <= task.box.lower, 1, jnp.where(x >= task.box.upper, -1, side))
     falls = (diagonal < 0) & (side * point.jac * error < _POOR)
-    falls &= is_one_of(point.status, (Status.CONVERGED, Status.LINE_SEARCH_FAILED))
+    ended = is_one_of(point.status, (Status.CONVERGED, Status.LINE_SEARCH_FAILED))
+    falls &= ended & (on_bound(task, x) | (state.strides < _STRIDES))
     falls = falls if task.box is None else falls & ~task.box.fixed
     length = jnp.where(on_bound(task, x), error, jnp.minimum(error, jnp.abs(x) + state.scale))
     return update(
@@ -247,8 +253,13 @@ def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
     # Where rounding hides the fall in f, the slopes give it by the trapezoidal rule.
     fall, by_slopes = point.fun - trial.fun, -jnp.sum((point.jac + trial.jac) * s) / 2
     hidden = jnp.maximum(jnp.abs(fall), predicted) <= noise / task.eps**0.25
+    # A long stride of a runaway may land where f is all rounding, and seem a great gain.
+    is_spurious = jnp.any(state.strides > 0) & (fall > 2 * jnp.abs(jnp.sum(point.jac * s)) + noise)
+    is_spurious &= ~hidden & (predicted < _LITTLE)
     ratio = jnp.where(
-        finite & (predicted > 0), jnp.where(hidden, by_slopes, fall) / predicted, -jnp.inf
+        finite & (predicted > 0) & ~is_spurious,
+        jnp.where(hidden, by_slopes, fall) / predicted,
+        -jnp.inf,
     )
 
     image = _times(estimate, s)
@@ -269,13 +280,42 @@ def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
     radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, grown), state.radius)
     lasting = jnp.maximum(_LASTING * jnp.abs(trial.x), state.scale)
     radius = jnp.minimum(radius, jnp.maximum(jnp.maximum(state.radius / 2, lasting), grown))
-    return update(
+    judged = update(
         state,
         point=select(ratio > SUFFICIENT_DECREASE, update(trial, examined=True), point),
         estimate=jnp.where((ratio > _WILD) & all_finite(updated), updated, estimate),
         radius=jnp.where(ratio < _POOR, shrunk, radius),
         patience=state.patience - 1,
         idle=jnp.where(predicted > noise, 0, state.idle + 1),
+    )
+    return _mind_runaway(task, judged, point, trial, predicted)
+
+
+def _mind_runaway(task: Task, state: State, before: Point, trial: Point, predicted: Array) -> State:
+    """Stop a runaway once rounding shows, as it does long before a correlation reaches 1.
+
+    Further out the search would follow the rounding, to values below any true one.
+    """
+    s, fall, noise = trial.x - before.x, before.fun - trial.fun, _noise(task, before)
+    outwards = s * jnp.sign(before.x) / (jnp.abs(before.x) + state.scale)
+    is_stride = outwards >= _STRIDE
+    counted = jnp.where(
+        outwards <= -_STRIDE, 0, plus_one_if(is_stride & (fall < _LITTLE), state.strides)
+    )
+    strides = jnp.where(state.point.examined, counted, state.strides)
+    # A convex function falls by no more than its first slope says, and no less than its last.
+    most, least = -jnp.sum(before.jac * s), -jnp.sum(trial.jac * s)
+    is_smooth = (fall <= jnp.maximum(most, least) + noise) & (
+        fall >= jnp.minimum(most, least) - noise
+    )
+    running = is_stride & (state.strides >= _STRIDES)
+    stops = jnp.any(running) & ~is_smooth & (predicted > noise) & (predicted < _NEGLIGIBLE)
+    stopped = update(before, status=int(Status.NO_MINIMUM))
+    return update(
+        state,
+        point=select(stops, stopped, state.point),
+        step=jnp.where(stops, jnp.where(running, s, 0), state.step),
+        strides=strides,
     )
 
 
@@ -310,13 +350,15 @@ def _plan(task: Task, state: State) -> State:
     size = reach(span(point.x, state.unit, diagonal, size_of_f), newton)
     converged = (task.gradient_is_small(seen) & (size <= task.tol)) | jnp.all(seen.jac == 0)
     # The verdict tells the limit of rounding from a plateau, or from a search that has failed.
-    idle = state.idle >= _IDLE_TRIALS
+    idle, running = state.idle >= _IDLE_TRIALS, state.strides >= _STRIDES
     far = has_diverged(point, state.first_fun, jnp.max(state.unit + state.scale))
     status = first_that_holds(
         (converged | (idle & (size <= task.eps**0.25)), Status.CONVERGED),
+        (idle & jnp.any(running), Status.NO_MINIMUM),
         (idle, Status.LINE_SEARCH_FAILED),
         (far, Status.NO_MINIMUM),
     )
+    step = jnp.where(idle & jnp.any(running), jnp.where(running, point.x, 0), step)
     return update(state, point=update(point, status=status), step=step)
 
 

@@ -5,7 +5,9 @@ import numpy as np
 from jaxnewton._sparse.cholmod import analyse
 from jaxnewton._sparse.extra import require_all
 from jaxnewton._sparse.pattern import Pattern
-from jaxnewton._sparse.supernodes import find_places, find_supernodes
+
+# Numba's caches from earlier releases look for `Supernodes` here.
+from jaxnewton._sparse.supernodes import Supernodes, find_places, find_supernodes
 
 
 class Cholesky:
@@ -17,7 +19,8 @@ class Cholesky:
 
         self._kernels = kernels
         self.order, starts, rows = analyse(pattern)
-        self._nodes = nodes = find_supernodes(starts, rows)
+        nodes = find_supernodes(starts, rows)
+        self._nodes: Supernodes = nodes
         rank = np.argsort(self.order)
         self._places = find_places(nodes, rank[pattern.rows], rank[pattern.cols])
         self._diagonal = self._places[pattern.starts[:-1]][self.order]
