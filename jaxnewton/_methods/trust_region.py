@@ -143,7 +143,17 @@ class TrustRegion(Method):
         return state.estimate
 
     def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
-        return survey_by_true_hessian(task, state.point, state.unit, state.step, state.estimate)
+        point, found = survey_by_true_hessian(
+            task, state.point, state.unit, state.step, state.estimate
+        )
+        # After a runaway, these come of the rounding that stopped it.
+        running = state.strides >= _STRIDES
+        lost = jnp.any(running) & is_one_of(
+            point.status, (Status.LINE_SEARCH_FAILED, Status.INDEFINITE)
+        )
+        status = first_that_holds((lost, Status.NO_MINIMUM), otherwise=point.status)
+        heading = jnp.where(lost, jnp.where(running, point.x, 0), found.heading)
+        return update(point, status=status), found._replace(heading=heading)
 
 
 def _try(task: Task, state: State, answer: Trial) -> State:
@@ -350,15 +360,13 @@ def _plan(task: Task, state: State) -> State:
     size = reach(span(point.x, state.unit, diagonal, size_of_f), newton)
     converged = (task.gradient_is_small(seen) & (size <= task.tol)) | jnp.all(seen.jac == 0)
     # The verdict tells the limit of rounding from a plateau, or from a search that has failed.
-    idle, running = state.idle >= _IDLE_TRIALS, state.strides >= _STRIDES
+    idle = state.idle >= _IDLE_TRIALS
     far = has_diverged(point, state.first_fun, jnp.max(state.unit + state.scale))
     status = first_that_holds(
         (converged | (idle & (size <= task.eps**0.25)), Status.CONVERGED),
-        (idle & jnp.any(running), Status.NO_MINIMUM),
         (idle, Status.LINE_SEARCH_FAILED),
         (far, Status.NO_MINIMUM),
     )
-    step = jnp.where(idle & jnp.any(running), jnp.where(running, point.x, 0), step)
     return update(state, point=update(point, status=status), step=step)
 
 
