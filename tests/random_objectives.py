@@ -1,4 +1,4 @@
-"""Seeded random objectives, from every primitive that the tuned path handles."""
+"""Seeded random objectives, from the functions that models are made of."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""`jax.vmap` over a solve, on the tuned path and on the plain one."""
+"""`jax.vmap` over a solve, on the native path and on the plain one."""
 
 import re
 
@@ -12,7 +12,7 @@ from problems import ALL_METHODS, logistic, logistic_data, member, name, rosenbr
 import jaxnewton as jn
 
 
-@pytest.fixture(params=["0", "1"], ids=["tuned", "plain"])
+@pytest.fixture(params=["0", "1"], ids=["native", "plain"])
 def driver(request, monkeypatch):
     monkeypatch.setenv("JAXNEWTON_PLAIN", request.param)
 

@@ -1,5 +1,6 @@
 """Imports go one way, and only to JAX's public modules."""
 
+import graphlib
 import re
 from pathlib import Path
 
@@ -17,3 +18,17 @@ def test_each_layer_imports_only_those_below():
         imported = re.findall(r"^\s*from jaxnewton(?:\.| import )(\w+)", source, re.MULTILINE)
         assert [name for name in imported if RANK[name] > RANK[layer]] == [], file
         assert "jax._src" not in source, file
+
+
+def test_no_modules_import_each_other():
+    name = lambda file: ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts)
+    sources = {name(file): file.read_text() for file in PACKAGE.rglob("*.py")}
+    imports = {}
+    for module, source in sources.items():
+        statements = re.findall(r"from (jaxnewton[\w.]*) import (\([^)]*\)|.*)", source)
+        named = {
+            f"{base}.{word}" for base, words in statements for word in re.findall(r"\w+", words)
+        }
+        by_name = re.findall(r'import_module\("([\w.]+)"', source)
+        imports[module] = {*named, *by_name, *(base for base, _ in statements)} & sources.keys()
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(sources)

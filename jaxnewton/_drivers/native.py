@@ -5,7 +5,6 @@ Only the one that is compiled is ever traced. So the choice is a primitive, made
 
 import dataclasses
 import functools
-import importlib.util
 import os
 import platform
 from collections.abc import Sequence
@@ -28,16 +27,14 @@ from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.remesh import under_current_mesh
 
 # The runtime needs POSIX threads, and knows how these processors treat subnormal numbers.
-IS_AVAILABLE = (
-    os.name == "posix"
-    and platform.machine() in ("x86_64", "amd64", "aarch64", "arm64")
-    and all(map(importlib.util.find_spec, ("llvmlite", "jaxnewton._cpu")))
-)
-if IS_AVAILABLE:
+IS_AVAILABLE = os.name == "posix" and platform.machine() in ("x86_64", "amd64", "aarch64", "arm64")
+try:
     from jaxnewton._cpu.graph import Unsupported
     from jaxnewton._cpu.solver import MAX_PARAMETERS, Solver, solver_for
     from jaxnewton._cpu.stages import Stages
     from jaxnewton._cpu.whole import WholeSolve, whole_solve
+except (ImportError, OSError):  # llvmlite is absent, or its library does not load.
+    IS_AVAILABLE = False
 
 
 def applies(iteration: Iteration, batch: Batch, avals: Sequence[Any]) -> bool:
