@@ -70,7 +70,7 @@ def assert_as_in_jax(cases, arguments, layouts=LAYOUTS, roundings=16, absolute=0
         for name, results in zip(cases, expected, strict=True):
             for a, b in ((next(found), np.asarray(b)) for b in results):
                 where = f"{name}, {style}"
-                if b.dtype.kind != "f":
+                if b.dtype.kind not in "fc":
                     assert_array_equal(a, b, where, strict=True)
                     continue
                 eps = np.finfo(b.dtype).eps
@@ -270,6 +270,20 @@ def test_sums_and_loops(dtype, special_values):
 @both_precisions
 def test_factorisations(dtype):
     assert_as_in_jax(FACTORISATIONS, matrices(dtype, False), roundings=200, absolute=200)
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_functions_of_complex_numbers(dtype):
+    rng = np.random.default_rng(0)
+    values = [1, -1, 2j, -2j, 30 - 1j, *(rng.normal(size=8) + 1j * rng.normal(size=8))]
+    cases = {
+        **of_lax("abs conj exp imag log neg one_minus_square real rsqrt sqrt square tanh", 1),
+        **of_lax("add sub mul div eq ne", 2),
+        "powers": lambda a, b: (a**0, a**3, a**-2, a**0.7, a ** (b / 9), (0 * a) ** abs(b)),
+        "parts": lambda a, b: (lax.complex(a.imag, b.real), a.real + 1j, a.astype("complex64")),
+        "linear": lambda a, b: (jnp.where(a.real > 0, a, b)[::-1].sum(), jnp.stack([a, b])[:, 1:]),
+    }
+    assert_as_in_jax(cases, pairs(values, dtype), roundings=64, absolute=64)
 
 
 def test_the_tables_above_reach_every_rule():

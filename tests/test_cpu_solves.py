@@ -138,6 +138,19 @@ def test_loops_branches_and_linear_algebra_are_one_call():
     assert_allclose(fits.hess, exact[1], atol=1e-10)
 
 
+@pytest.mark.parametrize("members", [1, 9])
+def test_an_impedance_fit_is_one_call(members):
+    omega, truth = np.geomspace(0.01, 100, 30), np.array([1.0, 5.0, 0.7, 0.8])
+    model = lambda p: p[0] + p[1] / (1 + (1j * omega * p[2]) ** p[3])
+    z = np.outer(np.arange(1, members + 1), model(truth))
+    solve = jax.vmap(lambda z: jn.least_squares(lambda p: model(p) - z, jnp.ones(4)))
+    assert path_of(solve, z) == "one call"
+    for fits in (solve(z), jax.jit(solve)(z)):
+        assert fits.success.all()
+        assert_allclose(fits.x, [truth * [k, k, 1, 1] for k in range(1, members + 1)], rtol=1e-8)
+        assert_allclose(fits.residuals, 0, atol=1e-8)
+
+
 def test_an_idle_lane_does_not_keep_a_loop_going():
     """With data of zero, which an empty lane has, this loop would never end."""
     halvings = lambda y: jax.lax.while_loop(

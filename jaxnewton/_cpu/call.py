@@ -117,7 +117,7 @@ class Call:
         if isinstance(content, Port):
             if content.base == "pointer":
                 return [[8, content.offset, 0, *where, 0]]
-            content = [Run(dtype.itemsize, content.offset, content.size)]
+            content = [Run(content.real.dtype.itemsize, content.offset, content.real.size)]
         skips = np.cumsum([0, *(run.itemsize * run.items for run in content)]).tolist()
         return [
             [*run, *where, skip] for run, skip in zip(content, skips, strict=False) if run.items

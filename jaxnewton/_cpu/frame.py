@@ -13,6 +13,7 @@ from jaxnewton._cpu.codegen.emit import ALIGNMENT, Emitter, Store
 from jaxnewton._cpu.graph import Graph, Node, Unsupported
 from jaxnewton._cpu.translate import linalg  # noqa: F401 (it completes the table of rules)
 from jaxnewton._cpu.translate.arrays import Array, Arrays, flatten
+from jaxnewton._cpu.translate.complex_numbers import as_real, in_real_numbers
 from jaxnewton._cpu.translate.control import check_type, translate
 
 
@@ -31,6 +32,12 @@ class Port:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def real(self) -> "Port":
+        """The same memory. A complex array has a last axis for its two parts."""
+        aval = as_real(self)
+        return Port(self.base, self.offset, aval.shape, aval.dtype)
 
 
 class Run(NamedTuple):
@@ -53,10 +60,11 @@ class Memory:
         """A port for each array type in a pytree, and the runs that they take up in the frame."""
         avals, structure = jax.tree.flatten(tree)
         extent = lambda a: (8, 1) if base == "pointer" else (a.dtype.itemsize, math.prod(a.shape))
+        extents = [extent(check_type(as_real(aval))) for aval in avals]
         ports: list[Any] = [None] * len(avals)
         runs: list[Run] = []
-        for k in sorted(range(len(avals)), key=lambda k: -extent(check_type(avals[k]))[0]):
-            (itemsize, items), aval = extent(avals[k]), avals[k]
+        for k in sorted(range(len(avals)), key=lambda k: -extents[k][0]):
+            (itemsize, items), aval = extents[k], avals[k]
             if base == "common":  # It lies just below the scratch memory.
                 self.common_bytes += _aligned(itemsize * items)
                 ports[k] = Port(base, -self.common_bytes, aval.shape, aval.dtype)
@@ -107,7 +115,8 @@ class Module:
         self, name: str, program: Any, inputs: Any, outputs: Any, style: Style, gate: Gate | None
     ) -> None:
         """Translate a jaxpr between two pytrees of ports."""
-        lanes = self.memory.lanes
+        lanes, program = self.memory.lanes, in_real_numbers(program)
+        inputs, outputs = jax.tree.map(lambda port: port.real, (inputs, outputs))
         arrays = Arrays(Graph(lanes, style.across_rows), style.short, style.most_cells)
         gate = None if style.across_rows else gate
         if gate:

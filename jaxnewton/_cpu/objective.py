@@ -22,6 +22,7 @@ from jaxnewton._cpu.frame import (
 )
 from jaxnewton._cpu.graph import Unsupported
 from jaxnewton._cpu.solver import OCCUPIED, Solver
+from jaxnewton._cpu.translate import complex_numbers
 from jaxnewton._cpu.translate.rules import RULES
 from jaxnewton._curvature.squares import FACTOR
 from jaxnewton._methods.base import Request
@@ -39,6 +40,7 @@ from jaxnewton._tracing.walk import CALLS, primitives
 _MAX_PARAMETERS, _MAX_ACROSS_ROWS = 40, 20
 # A thread's buffers are never reused for another array, so a large program is better left to XLA.
 _MAX_SCRATCH_BYTES = 2**28
+_KNOWN = {*RULES, *CALLS, *complex_numbers.PRIMITIVES}
 
 
 class NativeObjective:
@@ -51,11 +53,8 @@ class NativeObjective:
         used = set().union(
             *(primitives(p.jaxpr) for p in (objective.fun, objective.jac, objective.hess) if p)
         )
-        if n > (_MAX_ACROSS_ROWS if across_rows else _MAX_PARAMETERS) or not used <= {
-            *RULES,
-            *CALLS,
-        }:
-            raise Unsupported(f"{n} parameters, and the primitives {used - {*RULES, *CALLS}}")
+        if n > (_MAX_ACROSS_ROWS if across_rows else _MAX_PARAMETERS) or not used <= _KNOWN:
+            raise Unsupported(f"{n} parameters, and the primitives {used - _KNOWN}")
         self._solver, self.memory = solver, dataclasses.replace(solver.memory)
         self._style = Style(across_rows, max(n + 1, 4), 3 * max(n + 1, 4) ** 2)
         self.module = Module(self.memory)

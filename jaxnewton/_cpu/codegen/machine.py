@@ -85,8 +85,7 @@ def load(text: str) -> str:
 def _compile_waiting() -> None:
     with _lock:
         while _waiting:
-            digest = next(iter(_waiting))
-            text = _waiting.pop(digest)
+            digest, text = _waiting.popitem()
             if digest not in _loaded:
                 code = compile_object(text.replace(HASH, digest), target())
                 _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
