@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import threadpoolctl
 from jax.scipy.stats import norm
 from mixed_models import DYE, DYE_START, SLEEP, SLEEP_START, dye_joint, sleep_joint
 from numpy.testing import assert_allclose
@@ -17,6 +18,7 @@ import jaxnewton as jn
 from jaxnewton._sparse import Pattern
 from jaxnewton._sparse.blocks import find_blocks
 from jaxnewton._sparse.detection.in_numpy import apply_in_numpy
+from jaxnewton._sparse.extra import one_blas_thread
 from jaxnewton._sparse.factor import Factoriser
 from jaxnewton._tracing.walk import called, interpret
 
@@ -266,3 +268,30 @@ def test_numpy_works_a_program_as_xla_does():
     expected = jax.jit(program)(*inputs)
     for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         assert_allclose(a, b, strict=True)
+
+
+def test_a_correlation_that_runs_to_one_is_named():
+    """With no spread in the slopes but what follows the intercepts, most fits end at the edge."""
+    rng, (_, days, subject) = np.random.default_rng(0), SLEEP
+    shared = rng.normal(size=(12, 18))[:, subject]
+    ys = 250 + 10 * days + shared * (25 + 5 * days) + 25 * rng.normal(size=(12, 180))
+
+    def by_factor(z, t, y):
+        first, second = z[subject].T
+        mean = t[0] + t[2] * first + (t[1] + t[3] * first + t[4] * second) * days
+        return -norm.logpdf(y, mean, jnp.exp(t[5])).sum() - norm.logpdf(z).sum()
+
+    u0, named = np.zeros((18, 2)), 0
+    for y in ys:
+        fit, _ = jn.minimize_marginal(sleep_joint, SLEEP_START, u0, (y, days, subject))
+        regular, _ = jn.minimize_marginal(by_factor, np.array([250, 10, 20, 1, 5, 3.0]), u0, y)
+        assert regular.success and fit.success == (abs(regular.x[4]) > 1e-4)
+        assert_allclose(fit.fun, regular.fun, atol=1e-5)
+        named += fit.message.startswith("x['atanh_rho'] grows without limit")
+    assert named >= 6
+
+
+def test_the_sparse_factor_keeps_every_blas_to_one_thread():
+    with one_blas_thread():
+        libraries = [a for a in threadpoolctl.threadpool_info() if a["user_api"] == "blas"]
+    assert {library["num_threads"] for library in libraries} == {1}
