@@ -248,8 +248,10 @@ def test_solves_from_several_python_threads():
     assert_array_equal(together, list(map(fit, powers)))
 
 
-def test_ctrl_c_stops_a_long_batch():
-    """Left alone it would take hours."""
+def test_ctrl_c_stops_a_long_batch(request):
+    """Left alone it would take most of an hour."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     slow = lambda x, c: jax.lax.fori_loop(0, 20_000, lambda _, y: jnp.sin(y) + x / 100, c) + x * x
     solve = jax.vmap(lambda c: jn.minimize(slow, 0.0, c))
     assert solve(np.ones(4)).success.all()
