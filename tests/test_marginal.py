@@ -106,13 +106,20 @@ def one_way_estimates(y):
 @pytest.mark.parametrize("on_host", [False, True])
 def test_many_effects(monkeypatch, on_host):
     groups, calls, factor_solve = 30_000, [], Factoriser.factor_solve  # Dense, this takes 7 GB.
-    monkeypatch.setattr(Factoriser, "factor_solve", lambda *a: calls.append(1) or factor_solve(*a))
+
+    def counted(factoriser, h, shift, gradient):
+        calls.append(np.abs(gradient).max())
+        return factor_solve(factoriser, h, shift, gradient)
+
+    monkeypatch.setattr(Factoriser, "factor_solve", counted)
     data, sparsity = one_way(groups), scipy.sparse.eye_array(groups) if on_host else "auto"
     fit, effects = jn.minimize_marginal(
         dye_joint, DYE_START, np.zeros(groups), data, sparsity=sparsity
     )
     expected = one_way_estimates(data[0])
     assert fit.success and fit.nfev < 50 and bool(calls) == on_host
+    # The last searches for the mode start warm. From u0, the gradient would be over 20.
+    assert max(calls[-6:], default=0) < 0.1
     assert_allclose(jax.tree.leaves(fit.x), jax.tree.leaves(expected), atol=1e-7)
     between, noise = np.exp(2 * expected["log_batch"]), np.exp(2 * expected["log_noise"])
     variance = 1 / (1 / between + 4 / noise)
