@@ -97,17 +97,25 @@ class NativeObjective:
     def _add_answers(self) -> None:
         state, answer = self._solver.state, self._solver.answer
         x, iterate = state.query.x, state.method.point.x
-        asks = Gate(state.query.request, lambda r: r.ne(int(Request.NOTHING)), spares_others=False)
+        asks = lambda kind: Gate(state.query.request, lambda request: request.eq(int(kind)))
         if self._recipe.has_one_program:
             # The last query is for nothing, at the final point.
             both = lambda p, x, request: p.outputs(x, request == int(Request.NOTHING))
             self._add("gradient", both, [x, state.query.request], (answer[:2], self.aux), OCCUPIED)
             return
-        self._add("gradient", lambda p, x: p.value_and_gradient(x), [x], answer[:2], asks)
+        self._add(
+            "gradient",
+            lambda p, x: p.value_and_gradient(x),
+            [x],
+            answer[:2],
+            asks(Request.GRADIENT),
+        )
         if answer.hess is not None:
-            self._add("hessian", _with_hessian, [x], answer, asks)
+            # The runtime calls this one first, so the others can write over it.
+            first = asks(Request.HESSIAN)._replace(spares_others=False)
+            self._add("hessian", _with_hessian, [x], answer, first)
         if isinstance(self._recipe, SquaresRecipe):
-            pulls = Gate(state.query.request, lambda request: request.eq(int(Request.PULLBACK)))
+            pulls = asks(Request.PULLBACK)
             self._add("pullback", SquaresProblem.pullback, [x, iterate], answer.jac, pulls)
         if self.aux:
             self._add("aux", lambda p, x: p.aux(x), [iterate], self.aux, OCCUPIED)

@@ -37,16 +37,14 @@ def evaluate(
     query: Query,
     iterate: Array,
     wants_hessian: Callable[[Answer], Array],
-    method_state: Any = None,
 ) -> Answer:
     """The one place in which XLA evaluates the objective for a solve."""
 
     def gradient(inputs: Inputs, answer: Answer, x: Array) -> Answer:
         return Answer(*iteration.task(inputs).problem.value_and_gradient(x), answer.hess)
 
-    def hessian(inputs: Inputs, answer: Answer, x: Array, method_state: Any) -> Answer:
-        source = iteration.method.hessian_source(iteration.task(inputs), method_state)
-        return answer._replace(hess=source.hessian(x, answer.jac))
+    def hessian(inputs: Inputs, answer: Answer, x: Array) -> Answer:
+        return answer._replace(hess=iteration.task(inputs).problem.hessian(x, answer.jac))
 
     def pullback(inputs: Inputs, answer: Answer, x: Array, iterate: Array) -> Answer:
         problem = iteration.task(inputs).problem
@@ -57,7 +55,7 @@ def evaluate(
     answer = lanes.each(lambda _, x: iteration.blank_answer(x), query.x)
     answer = lanes.where(asks(Request.GRADIENT) | asks(Request.HESSIAN), gradient, answer, query.x)
     if iteration.asks_hessians:
-        answer = lanes.where(wants_hessian(answer), hessian, answer, query.x, method_state)
+        answer = lanes.where(wants_hessian(answer), hessian, answer, query.x)
     if isinstance(iteration.recipe, SquaresRecipe):
         answer = lanes.where(asks(Request.PULLBACK), pullback, answer, query.x, iterate)
     return answer
@@ -95,7 +93,7 @@ class _Plain:
     def advance(self, lanes: Lanes, carry: _Carry) -> _Carry:
         iteration, state = self.iteration, carry.state
         wants = functools.partial(lanes.each, iteration.wants_hessian, state)
-        answer = evaluate(iteration, lanes, state.query, state.method.point.x, wants, state.method)
+        answer = evaluate(iteration, lanes, state.query, state.method.point.x, wants)
         before = state.stage
         for stage in iteration.order_of_stages:
             apply = functools.partial(iteration.apply, stage)

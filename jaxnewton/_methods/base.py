@@ -200,10 +200,6 @@ class Method(abc.ABC):
     def step(self, task: Task, state: Any, trial: Trial, hess: Array | None) -> Any:
         """One pass, with the answer to `ask`."""
 
-    def hessian_source(self, task: Task, state: Any) -> Problem:
-        """The problem whose Hessian the plain driver tells."""
-        return task.problem
-
     def matrix(self, state: Any) -> Array | None:
         """The Hessian, or if the method forms none, its estimate of the inverse."""
         return None

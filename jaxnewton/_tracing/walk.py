@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 V = TypeVar("V")
 
@@ -110,13 +110,6 @@ def interpret(
         for variable in last_read:
             del values[variable]
     return list(map(read, jaxpr.outvars))
-
-
-def rewrite(program: Any, change: Callable[[Any], Any]) -> Any:
-    """A jaxpr, open or closed, with each of its own equations replaced by `change(equation)`."""
-    jaxpr = getattr(program, "jaxpr", program)
-    changed = jaxpr.replace(eqns=list(map(change, jaxpr.eqns)))
-    return changed if jaxpr is program else ClosedJaxpr(changed, program.consts)
 
 
 def with_inner_programs(equation: Any, change: Callable[[Any], Any]) -> Any:

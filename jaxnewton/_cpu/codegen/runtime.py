@@ -152,12 +152,10 @@ def _transfer(name: str, table: int) -> _Function:
 def _evaluate() -> _Function:
     f = _Function("evaluate", "job", "frame", "scratch")
     found = f.found_in_lanes("%frame", REQUESTS)
-    asked = f.op("and", found, 1 << Request.GRADIENT | 1 << Request.HESSIAN)
-    with f.only_if(asked, "eq", 1 << Request.GRADIENT):
-        f.run("%frame", Plan.gradient)
-    for request, field in ((Request.HESSIAN, Plan.hessian), (Request.PULLBACK, Plan.pullback)):
+    # A lane's answer comes from the same code whatever its neighbours ask, so it rounds the same.
+    for request in (Request.HESSIAN, Request.GRADIENT, Request.PULLBACK):
         with f.only_if(f.op("and", found, 1 << request)):
-            f.run("%frame", field)
+            f.run("%frame", Plan[request.name.lower()])
     return f
 
 
