@@ -28,9 +28,13 @@ def test_a_naive_logistic_in_float32():
     assert_allclose(jn.standard_errors(fit), expected.bse, rtol=1e-2)
 
 
-def test_a_naive_logistic_with_a_far_point():
+@pytest.mark.parametrize("plain", ["0", "1"])
+@pytest.mark.parametrize("looped", [False, True])
+def test_a_naive_logistic_with_a_far_point(monkeypatch, plain, looped):
+    monkeypatch.setenv("JAXNEWTON_PLAIN", plain)
+    by_rows = lambda b, *rows: jax.lax.map(lambda row: naive_logistic(b, *row), rows).sum()
     x, y = np.append(np.arange(8.0), 600), np.array([0.0, 0, 1, 0, 1, 0, 1, 1, 1])
-    fit = jn.minimize(naive_logistic, np.zeros(2), (x, y))
+    fit = jn.minimize(by_rows if looped else naive_logistic, np.zeros(2), (x, y))
     assert fit.success
     assert_allclose(jn.standard_errors(fit), [1.732866, 0.432242], rtol=1e-5)
 

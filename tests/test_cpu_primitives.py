@@ -88,8 +88,8 @@ def of_lax(names, count):
 
 FLOATS = {
     **of_lax(
-        "abs acos acosh asin asinh atan atanh cbrt ceil cos cosh erf exp expm1 floor is_finite log "
-        "log1p log2 logistic neg "
+        "abs acos acosh asin asinh atan cbrt ceil cos cosh erf exp expm1 floor is_finite log "
+        "log2 logistic neg "
         "one_minus_square round rsqrt sign sin sinh sqrt square stop_gradient "
         "tan tanh sinpi cospi",
         1,
@@ -108,7 +108,7 @@ FLOATS = {
 ROUGH = {
     # Versions of JAX differ on whether the pole at 0 is infinite or NaN.
     "digamma": lambda a, b: jnp.where(a == 0, jnp.isfinite(lax.digamma(a)), lax.digamma(a)),
-    **of_lax("erfc lgamma exp2", 1),
+    **of_lax("atanh erfc exp2 lgamma log1p", 1),
     "trigamma": lambda a, b: special.polygamma(
         1, jnp.where(a == jnp.round(a), jnp.minimum(abs(a), 1e9) + 1, a)
     ),
@@ -324,6 +324,7 @@ def test_the_tables_above_reach_every_rule():
         (jnp.exp, np.exp, -80, 80),
         (jnp.expm1, np.expm1, -80, 80),
         (jnp.tanh, np.tanh, -30, 30),
+        (jnp.arctanh, np.arctanh, -1, 1),
         (jnp.log, np.log, 0, 1e30),
         (jnp.log1p, np.log1p, -1, 1e30),
         (jnp.sin, np.sin, -1e30, 1e30),

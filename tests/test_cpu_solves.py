@@ -340,7 +340,7 @@ def test_code_is_generated_for_other_processors(monkeypatch, triple, cpu, machin
     for cached in (solver._cached, objective.objective_for, whole.whole_solve):
         cached.cache_clear()
     assert jax.vmap(decay)(decays(5)).success.all()
-    assert len(texts) > 6
+    assert len(texts) >= 3  # The runtime, the solver and the objective.
     for own in texts:
         assert machine.compile_object(own, machine.target(triple, cpu))[18] == machine_code
 

@@ -239,7 +239,7 @@ def test_unused_outputs_cost_nothing(monkeypatch):
 
     def factorisations(field):
         solve = jax.jit(lambda x0: getattr(jn.minimize(bowl, x0), field))
-        return solve.lower(np.zeros(50)).as_text().count("potrf")
+        return solve.lower(np.zeros(50)).compile().as_text().count('target="lapack_dpotrf')
 
     assert factorisations("x") < factorisations("hess_inv")
 

@@ -18,6 +18,7 @@ from jaxnewton._problem import differences
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.calibration import calibrate
 from jaxnewton._problem.objective import Objective, Params
+from jaxnewton._problem.quotients import change_along
 from jaxnewton._tracing.types import like, vary, varying_axes
 from jaxnewton._tracing.walk import largest_array, primitives
 
@@ -158,7 +159,7 @@ class Problem:
             hessian = self.hessian(x, gradient)
             return lambda v: self.recipe.curvature.times(hessian, v)
         if self.recipe.hessian is Route.FORWARD:
-            return lambda v: jax.jvp(self.gradient, (x,), (like(x, v),))[1]
+            return lambda v: change_along(self.gradient, x, like(x, v))
         if self.recipe.hessian is Route.REVERSE:
             pull_back = jax.vjp(self.gradient, x)[1]
             return lambda v: pull_back(like(x, v))[0]
