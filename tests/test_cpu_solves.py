@@ -170,7 +170,7 @@ def test_a_new_model_compiles_only_itself(monkeypatch):
         machine, "compile_object", lambda *a: compiled.append(a[0]) or compile_object(*a)
     )
     other = lambda y: jn.least_squares(lambda p: p[0] / (1 + p[1] * TIMES**2) - y, jnp.ones(2))
-    assert jax.vmap(other)(y).success.all()
+    assert jax.vmap(other)(y).success.all() and jax.vmap(other)(2 * y).success.all()
     assert len(compiled) == 1
     assert "@hessian_" in compiled[0] and "@iterate_" not in compiled[0]
 

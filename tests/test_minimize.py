@@ -220,7 +220,9 @@ def compilations():
 
 
 @pytest.mark.slow
-def test_a_second_call_does_not_compile():
+def test_a_second_call_does_not_compile(monkeypatch):
+    monkeypatch.setenv("JAXNEWTON_PLAIN", "1")  # Only then is it XLA that compiles.
+
     def solve(value, count):
         data = np.full(3, value)
         fun = lambda x, scale, k: scale * jnp.sum(jax.nn.relu(x) ** k + jnp.logaddexp(x, -data * x))
