@@ -138,8 +138,7 @@ class NativeObjective:
 
 
 def _with_hessian(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
-    fun, jac = problem.value_and_gradient(x)
-    hess = problem.hessian(x, jac)
+    fun, jac, hess = problem.all_derivatives(x)
     if problem.recipe.hessian is Route.GIVEN:
         return fun, jac, hess
     # Mirror one triangle, and the other is never computed.

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,11 @@ from jaxnewton._problem import differences
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.calibration import calibrate
 from jaxnewton._problem.objective import Objective, Params
-from jaxnewton._problem.quotients import change_along
+from jaxnewton._problem.quotients import jvp_of_derivative
 from jaxnewton._tracing.types import like, vary, varying_axes
 from jaxnewton._tracing.walk import largest_array, primitives
+
+T = TypeVar("T")
 
 # Marks the tangents that derivatives are taken along. Their zeros are zero by structure.
 UNIT_VECTORS = "jaxnewton_unit_vectors"
@@ -153,13 +155,22 @@ class Problem:
             return differences.forward_hessian(self.gradient, x, gradient, steps, self.box)
         return self._on_unit_vectors(self.hessian_product(x, gradient), x)
 
+    def all_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
+        """The value, the gradient and the Hessian, with the objective's loops run only once."""
+        if (self.recipe.gradient, self.recipe.hessian) != (Route.REVERSE, Route.FORWARD):
+            fun, jac = self.value_and_gradient(x)
+            return fun, jac, self.hessian(x, jac)
+        along = lambda v: jvp_of_derivative(self.value_and_gradient, x, like(x, v))
+        (fun, jac), (_, hess) = self._on_unit_vectors(along, x)
+        return fun[0], jac[0], hess
+
     def hessian_product(self, x: Array, gradient: Array) -> Callable[[Array], Array]:
         """The function `v -> H v` at `x`."""
         if self.recipe.hessian is Route.GIVEN:
             hessian = self.hessian(x, gradient)
             return lambda v: self.recipe.curvature.times(hessian, v)
         if self.recipe.hessian is Route.FORWARD:
-            return lambda v: change_along(self.gradient, x, like(x, v))
+            return lambda v: jvp_of_derivative(self.gradient, x, like(x, v))[1]
         if self.recipe.hessian is Route.REVERSE:
             pull_back = jax.vjp(self.gradient, x)[1]
             return lambda v: pull_back(like(x, v))[0]
@@ -176,7 +187,7 @@ class Problem:
         scale = jnp.maximum(jnp.abs(x), 1 if self.typical is None else self.typical)
         return differences.exact_steps(x, relative * scale)
 
-    def _on_unit_vectors(self, linear: Callable[[Array], Array], x: Array) -> Array:
+    def _on_unit_vectors(self, linear: Callable[[Array], T], x: Array) -> T:
         units = checkpoint_name(jnp.eye(x.size, dtype=x.dtype), UNIT_VECTORS)
         units = vary(units, varying_axes(jax.typeof(x)))
         group = max(1, _MAX_GROUP_ELEMENTS // largest_array(self.recipe.objective.fun.jaxpr))

@@ -16,15 +16,14 @@ from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 from jaxnewton._tracing.walk import equations, with_inner_programs
 
 
-def change_along(function: Callable[[Any], Any], x: Any, direction: Any) -> Any:
-    """The tangent that `jax.jvp` gives, for a function that is itself a derivative."""
-    change = lambda x, direction: jax.jvp(function, (x,), (direction,))[1]
+def jvp_of_derivative(function: Callable[[Any], Any], x: Any, direction: Any) -> Any:
+    """As `jax.jvp`, for a function that is itself a derivative."""
+    jvp = lambda x, direction: jax.jvp(function, (x,), (direction,))
     if not _squares_divisors():
-        return change(x, direction)
-    program, shapes = jax.make_jaxpr(change, return_shape=True)(x, direction)
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), jaxpr_as_fun(_in_two_steps(program))(x, direction)
-    )
+        return jvp(x, direction)
+    program, shapes = jax.make_jaxpr(jvp, return_shape=True)(x, direction)
+    outputs = jaxpr_as_fun(_in_two_steps(program))(x, direction)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 @functools.cache

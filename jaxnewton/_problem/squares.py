@@ -13,6 +13,7 @@ from jaxnewton._problem import differences
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.objective import Params
 from jaxnewton._problem.problem import ROUNDINGS, Problem, Recipe, Route
+from jaxnewton._problem.quotients import jvp_of_derivative
 from jaxnewton._tracing.types import like, rarely
 
 
@@ -98,11 +99,33 @@ class SquaresProblem(Problem):
 
     def hessian(self, x: Array, gradient: Array) -> Array:
         """The stack that `Squares` works on."""
-        gram, rest = self.moments(x, gradient)
+        return self._stack(x, *self.moments(x, gradient))
+
+    def all_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
+        recipe = self.recipe
+        routes = recipe.gradient, recipe.jacobian, recipe.hessian
+        if routes != (Route.REVERSE, Route.FORWARD, Route.FORWARD):
+            fun, jac = self.value_and_gradient(x)
+            return fun, jac, self.hessian(x, jac)
+
+        def with_value(x: Array) -> tuple[Array, Array]:
+            fun, residuals, *_ = recipe.objective.fun(self.params.fun, x)
+            return residuals, fun
+
+        def with_slope(x: Array) -> tuple[Array, Array, Array]:
+            residuals, pull_back, fun = jax.vjp(with_value, x, has_aux=True)
+            return fun, residuals, pull_back(lax.stop_gradient(residuals))[0]
+
+        along = lambda v: jvp_of_derivative(with_slope, x, like(x, v))
+        (fun, _, jac), (_, columns, rest) = self._on_unit_vectors(along, x)
+        gram = jnp.matmul(columns, columns.T, precision="highest")
+        return fun[0], jac[0], self._stack(x, gram, rest)
+
+    def _stack(self, x: Array, gram: Array, rest: Array) -> Array:
+        curvature = self.recipe.curvature
         fixed = SquaresProblem(
             self.recipe, *lax.stop_gradient((self.params, self.typical, self.box))
         )
-        curvature = self.recipe.curvature
         factorise = lambda: curvature.factor(fixed.columns(lax.stop_gradient(x)).T)
         needed = curvature.is_ill_conditioned(lax.stop_gradient(gram))
         needed &= jnp.isfinite(jnp.sum(gram))

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnewton._problem.quotients import change_along
+from jaxnewton._problem.quotients import jvp_of_derivative
 from jaxnewton._sparse.colouring import colour
 from jaxnewton._sparse.detection.detect import follow_gradient, remembered
 from jaxnewton._sparse.detection.values import Inputs
@@ -67,7 +67,7 @@ class AssembledPattern(Pattern):
             gradient = jax.grad(lambda w: _lagrangian(program, x.size, w, *params))
 
         def product(v: Array) -> Array:
-            return change_along(gradient, point, v)
+            return jvp_of_derivative(gradient, point, v)[1]
 
         values = sparse_hessian(product, self.expanded, x.dtype)
         values = values if self.copies else jnp.append(values, x.dtype.type(1))

@@ -13,7 +13,7 @@ from jaxnewton._curvature.dense import Dense
 from jaxnewton._front import prepare
 from jaxnewton._front.mixed.joint import Joint
 from jaxnewton._problem.problem import Problem, Recipe, Route
-from jaxnewton._problem.quotients import change_along
+from jaxnewton._problem.quotients import jvp_of_derivative
 from jaxnewton._sparse.blocks import Blocks
 from jaxnewton._sparse.curvature import Sparse
 
@@ -31,7 +31,9 @@ class InBlocks:
         self._value = lambda u, theta: joint.objective.fun(joint.params(arrays, theta).fun, u)[0]
         self._first = once(jax.value_and_grad(self._value, (0, 1)))
         # The change in both gradients as u moves along v.
-        self._second = once(lambda u, v: change_along(lambda u: self._first(u, theta)[1], u, v))
+        self._second = once(
+            lambda u, v: jvp_of_derivative(lambda u: self._first(u, theta)[1], u, v)[1]
+        )
 
     def value(self, x: Array) -> Array:
         return self._value(x, self._theta)
@@ -55,7 +57,7 @@ class InBlocks:
 
         def add(totals: Any, product: tuple[Array, Array]) -> tuple[Any, None]:
             seed = self.storage.seed(product[0], u.dtype)
-            terms = change_along(lambda u: self._second(u, seed), u, product[1])
+            terms = jvp_of_derivative(lambda u: self._second(u, seed), u, product[1])[1]
             return jax.tree.map(lax.add, totals, terms), None
 
         zeros = jnp.zeros_like(u), jnp.zeros_like(self._theta)
