@@ -106,8 +106,8 @@ class Style(NamedTuple):
 class Module:
     """Functions that are compiled together."""
 
-    def __init__(self, memory: Memory) -> None:
-        self.memory, self.scratch_bytes = memory, 0
+    def __init__(self, memory: Memory, level: int = 1) -> None:
+        self.memory, self._level, self.scratch_bytes = memory, level, 0
         self.functions: dict[str, Emitter] = {}
         self._symbols: dict[str, str] = {}
 
@@ -142,7 +142,7 @@ class Module:
     def load(self) -> "Loaded":
         """Start to compile the functions that were added since the last call."""
         if new := [name for name in self.functions if name not in self._symbols]:
-            digest = machine.load(self.text(*new))
+            digest = machine.load(self.text(*new), self._level)
             self._symbols |= {name: f"{name}_{digest}" for name in new}
         work = {name: function.work for name, function in self.functions.items()}
         return Loaded(self._symbols, work, self.scratch_bytes)

@@ -61,6 +61,7 @@ class Solver:
     outcome: Outcome
 
     def __init__(self, iteration: Iteration, inputs: Inputs) -> None:
+        runtime.load()
         self.iteration, x = iteration, inputs.x0
         self.memory = memory = Memory(_VECTOR_BYTES // x.dtype.itemsize, runtime.FRAME_HEADER)
         self._start, state = _trace(iteration.start, inputs)
@@ -90,10 +91,10 @@ class Solver:
     @without_collection()
     def stages(self) -> Loaded:
         """Each is compiled while the next is traced, the longest first."""
-        module, state, style = Module(self.memory), self.state, self._style
+        level = 0 if self.iteration.method.has_costly_objective else 1
+        module, state, style = Module(self.memory, level), self.state, self._style
         ports = self.inputs, state, self.answer
         at = lambda stage: Gate(state.stage, lambda own: own.eq(int(stage)))
-        runtime.load()
         for stage in (Stage.ITERATE, Stage.SURVEY, Stage.PROBE):
             program = _trace(functools.partial(self.iteration.apply, stage), *avals_of(ports))[0]
             module.add(stage.name.lower(), program, ports, state, style, at(stage))
