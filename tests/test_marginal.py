@@ -298,6 +298,17 @@ def test_a_correlation_that_runs_to_one_is_named():
     assert named >= 6
 
 
+def test_rounding_seldom_hides_a_correlation_that_runs_to_one():
+    rng, (_, days, subject) = np.random.default_rng(1), SLEEP
+    shared = rng.normal(size=(1000, 18))[:, subject]
+    ys = 250 + 10 * days + shared * (25 + 5 * days) + 25 * rng.normal(size=(1000, 180))
+    u0 = np.zeros((18, 2))
+    fit_one = lambda y: jn.minimize_marginal(sleep_joint, SLEEP_START, u0, (y, days, subject))[0]
+    fits = jax.vmap(fit_one)(ys)
+    failures = np.asarray(fits.status)[~fits.success]
+    assert len(failures) > 500 and np.mean(failures == jn.Status.NO_MINIMUM) > 0.98
+
+
 def test_the_sparse_factor_keeps_every_blas_to_one_thread():
     with one_blas_thread():
         libraries = [a for a in threadpoolctl.threadpool_info() if a["user_api"] == "blas"]

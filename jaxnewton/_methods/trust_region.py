@@ -309,9 +309,9 @@ def _mind_runaway(task: Task, state: State, before: Point, trial: Point, predict
     s, fall, noise = trial.x - before.x, before.fun - trial.fun, _noise(task, before)
     outwards = s * jnp.sign(before.x) / (jnp.abs(before.x) + state.scale)
     is_stride = outwards >= _STRIDE
-    counted = jnp.where(
-        outwards <= -_STRIDE, 0, plus_one_if(is_stride & (fall < _LITTLE), state.strides)
-    )
+    # Far out, rounding alone sends a runaway back and forth.
+    turns_back = (outwards <= -_STRIDE) & ((state.strides < _STRIDES) | (fall > _NEGLIGIBLE))
+    counted = jnp.where(turns_back, 0, plus_one_if(is_stride & (fall < _LITTLE), state.strides))
     strides = jnp.where(state.point.examined, counted, state.strides)
     # A convex function falls by no more than its first slope says, and no less than its last.
     most, least = -jnp.sum(before.jac * s), -jnp.sum(trial.jac * s)
