@@ -1,6 +1,7 @@
 """Every primitive that the translator knows gives JAX's values, in each of its layouts."""
 
 import ctypes
+import functools
 import math
 
 import jax
@@ -89,7 +90,7 @@ def of_lax(names, count):
 FLOATS = {
     **of_lax(
         "abs acos acosh asin asinh atan cbrt ceil cos cosh erf exp expm1 floor is_finite log "
-        "log2 logistic neg "
+        "log2 logistic neg bessel_i0e bessel_i1e "
         "one_minus_square round rsqrt sign sin sinh sqrt square stop_gradient "
         "tan tanh sinpi cospi",
         1,
@@ -185,6 +186,11 @@ SUMS = {
     ),
     "products": lambda a, i: (a @ a.T, a.T @ a[:, 0], jnp.einsum("ij,ik->ikj", a, a)),
     "matrix product": lambda a, i: (a @ a.T) @ jnp.tile(a, 2),
+    "convolutions": lambda a, i: [
+        convolve(a.ravel(), jnp.nan_to_num(a[0], posinf=2, neginf=2), mode)
+        for convolve in (jnp.convolve, jnp.correlate)
+        for mode in ("full", "same", "valid")
+    ],
     "add at": lambda a, i: (a.at[i].add(a[:4]), a.at[i, i].add(1.0)),
     "batched add": lambda a, i: jax.vmap(lambda row, k: row.at[k].add(2.0))(a[:4], i),
     "scan": lambda a, i: lax.scan(lambda c, x: (c[::-1] * x, (c, x.sum())), a[0], a, reverse=True),
@@ -352,6 +358,33 @@ def test_elementary_functions_keep_their_digits(ours, exact, low, high):
             exact(x.astype(float)),
             rtol=3 * np.finfo(np.float32).eps,
         )
+
+
+@pytest.mark.parametrize("name", ["i0e", "i1e"])
+def test_bessel_functions_keep_their_digits(name):
+    """SciPy's own are off by up to 8 units in the last place."""
+    x = np.concatenate([np.linspace(-30, 30, 4000), np.geomspace(1e-30, 1e30, 4000)])
+    ours = translated(getattr(special, name), ACROSS_ROWS, x[None])[0][0]
+    assert_allclose(ours, getattr(scipy.special, name)(x), rtol=14 * np.finfo(float).eps)
+
+
+def test_convolutions_with_every_option():
+    rng = np.random.default_rng(0)
+    cases = {
+        f"case {k}": functools.partial(
+            lax.conv_general_dilated,
+            window_strides=rng.integers(1, 3, 2).tolist(),
+            padding=rng.integers(-1, 4, (2, 2)).tolist(),
+            lhs_dilation=rng.integers(1, 3, 2).tolist(),
+            rhs_dilation=rng.integers(1, 3, 2).tolist(),
+            dimension_numbers=("NHWC", "HWIO", ("NHWC", "CWNH")[k % 2]),
+        )
+        for k in range(4)
+    }
+    first = cases["case 0"]
+    cases["transposed"] = jax.grad(lambda a, b: jnp.sum(first(a, b) ** 2), (0, 1))
+    arguments = rng.uniform(size=(MEMBERS, 2, 9, 5, 3)), rng.uniform(size=(MEMBERS, 3, 2, 3, 2))
+    assert_as_in_jax(cases, arguments)
 
 
 def test_long_sums_at_places_that_all_members_share():

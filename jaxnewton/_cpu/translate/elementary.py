@@ -1,7 +1,7 @@
 """Transcendental functions in plain arithmetic, which vectorises.
 
 Each is good to a few units in the last place. An argument that a formula does not cover goes to the
-C library, lane by lane. The series are in Abramowitz and Stegun, chapters 4, 6 and 7.
+C library, lane by lane. The series are in Abramowitz and Stegun, chapters 4, 6, 7 and 9.
 """
 
 import functools
@@ -217,6 +217,22 @@ def lgamma(x: Node) -> Node:
     )
     value = is_far.where(far, near + (whole < 2).where(-logarithm, logarithm))
     return _unless(x <= 0, value, "lgamma", x)
+
+
+def _scaled_bessel(order: int, x: Node) -> Node:
+    """`exp(-|x|) I(x)`. From 20 on, the asymptotic series reaches full precision."""
+    size = abs(x)
+    series = [1 / (4**k * math.factorial(k) * math.factorial(k + order)) for k in range(36)]
+    ratios = [((2 * k - 1) ** 2 - 4 * order) / (8 * k) for k in range(1, 28)]
+    near = polynomial(x * x, series) * exp(-size)
+    far = polynomial(1 / size, np.cumprod([(2 * math.pi) ** -0.5, *ratios]).tolist())
+    far = far / x.graph.apply("sqrt", size)
+    return (size < 20).where(
+        *((near * x * 0.5, (x < 0).where(-far, far)) if order else (near, far))
+    )
+
+
+bessel_i0e, bessel_i1e = (in_float64(functools.partial(_scaled_bessel, k)) for k in (0, 1))
 
 
 def _shifted(x: Node) -> tuple[Node, Node, Node]:

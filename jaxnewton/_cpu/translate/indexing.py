@@ -148,11 +148,13 @@ def _concatenate(arrays: Arrays, equation: Any, *parts: Array) -> Array:
 
 @rule("pad")
 def _pad(arrays: Arrays, equation: Any, x: Array, value: Array) -> Array:
+    return padded(arrays, x, value, equation.params["padding_config"], _shape(equation))
+
+
+def padded(arrays: Arrays, x: Array, value: Array, config: Any, shape: Any) -> Array:
     def element(index: Index) -> Node:
         inside, source = arrays.graph.const(x.size > 0, BOOL), []
-        for i, n, (low, high, gap) in zip(
-            index, x.shape, equation.params["padding_config"], strict=True
-        ):
+        for i, n, (low, high, gap) in zip(index, x.shape, config, strict=True):
             if n and (low or high or gap):
                 last, i = (n - 1) * (int(gap) + 1), i - int(low)
                 inside &= _between(arrays, i, 0, last)
@@ -161,7 +163,7 @@ def _pad(arrays: Arrays, equation: Any, x: Array, value: Array) -> Array:
             source.append(known(i))
         return _either(inside, x, tuple(source), value, ())
 
-    return Array(_shape(equation), x.dtype, element)
+    return Array(shape, x.dtype, element)
 
 
 def _starts(x: Array, shape: Any, starts: Sequence[Array]) -> list[Any]:

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 
 from jaxnewton._cpu.graph import Node, Unsupported
-from jaxnewton._cpu.translate.arrays import Array, Arrays, Index
+from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, known
 from jaxnewton._cpu.translate.control import translate
-from jaxnewton._cpu.translate.indexing import reverse
+from jaxnewton._cpu.translate.indexing import padded, reverse
 from jaxnewton._cpu.translate.rules import MAX_MATRIX, RULES, rule
 
 
@@ -76,6 +76,33 @@ def _linear_solve(arrays: Arrays, equation: Any, *operands: Array) -> list[Array
     first = counts.matvec + counts.vecmat
     inputs = [*operands[first : first + counts.solve], *operands[sum(counts) :]]
     return translate(arrays, equation.params["jaxprs"].solve, inputs)
+
+
+@rule("conv_general_dilated")
+def _convolution(arrays: Arrays, equation: Any, x: Array, weights: Array) -> Array:
+    """In the order: batch (for the weights, output feature), feature, and the axes of space."""
+    params, aval = equation.params, equation.outvars[0].aval
+    of_x, of_weights, of_result = params["dimension_numbers"]
+    x, weights = x.transpose(of_x), weights.transpose(of_weights)
+    is_grouped = params["feature_group_count"] * params["batch_group_count"] > 1
+    if is_grouped or min(weights.shape[:2]) > MAX_MATRIX or not aval.dtype == x.dtype != bool:
+        raise Unsupported("a convolution in groups, of many features or of mixed types")
+    edges = zip(params["padding"], params["lhs_dilation"], strict=True)
+    config = [(0, 0, 0), (0, 0, 0), *((low, high, step - 1) for (low, high), step in edges)]
+    extents = [
+        max(n + sum(c[:2]) + max(n - 1, 0) * c[2], 0) for n, c in zip(x.shape, config, strict=True)
+    ]
+    x = padded(arrays, x, arrays.constant(np.zeros((), x.dtype)), config, extents)
+    x, weights, rank = arrays.stored(x), arrays.stored(weights), aval.ndim
+
+    def term(i: Index) -> Node:
+        steps = params["window_strides"], params["rhs_dilation"]
+        places = zip(i[2:rank], i[rank + 1 :], *steps, strict=True)
+        place = (known(out * int(stride) + k * int(step)) for out, k, stride, step in places)
+        return x.at((i[0], i[rank], *place)) * weights.at((i[1], *i[rank:]))
+
+    terms = Array([*(aval.shape[k] for k in of_result), *weights.shape[1:]], aval.dtype, term)
+    return arrays.reduce("add", 0, terms, rank - 1).transpose(np.argsort(of_result).tolist())
 
 
 def _in_jax(function: Callable[..., Any], arrays: Arrays, equation: Any, *operands: Array) -> Any:

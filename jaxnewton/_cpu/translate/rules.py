@@ -86,7 +86,8 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{
         name: getattr(elementary, name)
         for name in (
-            "exp expm1 log log1p tanh sin cos tan sinpi cospi erf erfc lgamma digamma"
+            "exp expm1 log log1p tanh sin cos tan sinpi cospi erf erfc lgamma digamma "
+            "bessel_i0e bessel_i1e"
         ).split()
     },
     **{
