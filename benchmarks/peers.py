@@ -40,7 +40,7 @@ def optimistix_bfgs(fun: Objective) -> Callable[..., Any]:
 
 
 def optimistix_lm(residuals: Objective) -> Callable[..., Any]:
-    """With its quickest linear solver, and the loosest tolerance that passes our test of a fit."""
+    """With its quickest linear solver, and a tolerance at which nearly all fits pass our test."""
     solver = optimistix.LevenbergMarquardt(
         1e-4, 1e-4, linear_solver=lineax.Normal(lineax.Cholesky())
     )
