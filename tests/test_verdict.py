@@ -50,6 +50,16 @@ def test_an_underdispersed_sample_has_no_negative_binomial_fit():
     assert_allclose([errors["mean"], errors["spread"]], [y.sum() ** -0.5, np.nan], rtol=1e-4)
 
 
+def test_a_runaway_is_not_blamed_on_a_parameter_that_has_settled():
+    """Far out, the spread's slope may round to zero while the mean's does not."""
+    y = np.random.default_rng(0).poisson(9, (500, 8)).astype(float)
+    y = y[y.var(1) < y.mean(1)]
+    fits = jax.vmap(lambda y: jn.minimize(negative_binomial, np.zeros(2), y))(y)
+    errors = jn.standard_errors(fits)
+    is_right = np.isclose(errors[:, 0], y.sum(1) ** -0.5, rtol=1e-3) & np.isnan(errors[:, 1])
+    assert is_right.mean() > 0.97
+
+
 @pytest.mark.parametrize("options", ROUTES)
 def test_negative_binomial_samples(options):
     rng = np.random.default_rng(0)

@@ -154,14 +154,12 @@ class DescentMethod(Method):
         diagonal = task.curvature.diagonal(hess)
         face = Face.at(as_bounds(task, point.x, state.search.kinks), point, diagonal, trend.unit)
         flattest = face.only(self.flattest_mode(state.memory) * lax.rsqrt(jnp.abs(diagonal)))
-        # A runaway whose gradient has rounded to zero plans no step.
-        aimless = (point.status == int(Status.NO_MINIMUM)) & jnp.all(state.search.direction == 0)
         return point, Survey(
             diagonal=face.diagonal,
             flattest=flattest,
             lowest=trend.lowest,
             decrement=trend.decrement,
-            heading=jnp.where(aimless, flattest, state.search.direction),
+            heading=trend.heading(point, state.search.direction),
             size=face.scale.size,
             free=face.free,
             broken=~jnp.isfinite(diagonal),

@@ -202,7 +202,10 @@ class Levenberg(HalvingMethod):
     def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
         assert hess is not None
         if self.stops_early:
-            unit, heading = state.trend.unit, state.search.direction
+            unit, heading = (
+                state.trend.unit,
+                state.trend.heading(state.point, state.search.direction),
+            )
             walled = kinks.as_bounds(task, state.point.x, state.search.kinks)
             point, survey = survey_by_true_hessian(walled, state.point, unit, heading, hess)
             survey = survey._replace(kinks=kinks.gaps(point.x, state.search.kinks, survey.free))

@@ -180,12 +180,13 @@ class NewtonCG(HalvingMethod):
         )
         diagonal = _diagonal(point, run.highest, units)
         gradient = projected(task.box, point.x, point.jac)
+        heading = state.trend.heading(point, state.search.direction)
         return update(point, status=status, nhev=point.nhev + run.products), Survey(
             diagonal=diagonal,
             flattest=units * mode,
             lowest=jnp.sum(mode * image) / (run.highest * jnp.sum(mode * mode)),
             decrement=state.trend.decrement,
-            heading=jnp.where(run.blocked, units * run.direction, state.search.direction),
+            heading=jnp.where(run.blocked, units * run.direction, heading),
             size=face.scale.size,
             free=face.free,
             broken=~jnp.isfinite(image) & all_finite(gradient),

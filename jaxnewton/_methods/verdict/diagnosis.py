@@ -66,17 +66,24 @@ class Trend(NamedTuple):
     lowest: Array
     idle: Array
     runaway: Array
+    # The last step that counted towards `runaway`.
+    escape: Array
 
     @classmethod
     def starting_at(cls, x: Array) -> "Trend":
         zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
-        return cls(zero, jnp.max(jnp.abs(x)), jnp.abs(x), zero, zero, none, none)
+        return cls(zero, jnp.max(jnp.abs(x)), jnp.abs(x), zero, zero, none, none, jnp.zeros_like(x))
 
     def failure(self, status: Status | Array) -> Array:
         """A runaway that ends in underflow or rounding noise is still a runaway."""
         return first_that_holds(
             (self.runaway >= _RUNAWAY_AFTER, Status.NO_MINIMUM), otherwise=status
         )
+
+    def heading(self, point: Point, last_step: Array) -> Array:
+        """The last step of a runaway may be all rounding, and point anywhere."""
+        ran_away = (point.status == int(Status.NO_MINIMUM)) & (self.runaway >= _RUNAWAY_AFTER)
+        return jnp.where(ran_away, self.escape, last_step)
 
     def has_little_left(self, task: Task, fun: Array) -> Array:
         # Where f tends to zero, as with separable data, its terms and their rounding do not.
@@ -180,6 +187,7 @@ def diagnose(
             lowest=lowest,
             idle=idle,
             runaway=runaway,
+            escape=jnp.where(escaping, step, trend.escape),
         ),
         status=first_that_holds((converged, Status.CONVERGED), (run_away, Status.NO_MINIMUM)),
         kind=first_that_holds(
