@@ -50,6 +50,17 @@ def test_an_underdispersed_sample_has_no_negative_binomial_fit():
     assert_allclose([errors["mean"], errors["spread"]], [y.sum() ** -0.5, np.nan], rtol=1e-4)
 
 
+@pytest.mark.parametrize("squares", [True, False])
+def test_a_bound_across_a_flat_valley_makes_no_runaway(squares):
+    t = np.linspace(0, 4, 24)
+    ys = np.random.default_rng(0).normal(3 * np.exp(-t), 0.1, (40, 24))
+    residuals = lambda p, y: (p[0] + p[1]) * jnp.exp(-p[2] * t) - y
+    fun = residuals if squares else lambda p, y: jnp.sum(residuals(p, y) ** 2)
+    solve, start = jn.least_squares if squares else jn.minimize, np.array([1, 0.05, 0.5])
+    fits = jax.vmap(lambda y: solve(fun, start, y, bounds=jn.Bounds(0)))(ys)
+    assert (fits.status == Status.SINGULAR).all()
+
+
 def test_a_runaway_is_not_blamed_on_a_parameter_that_has_settled():
     """Far out, the spread's slope may round to zero while the mean's does not."""
     y = np.random.default_rng(0).poisson(9, (500, 8)).astype(float)

@@ -53,7 +53,12 @@ class Walk(NamedTuple):
     def next_point(self, task: Task, point: Point, direction: Array) -> Array:
         """`direction` reaches one size."""
         length = jnp.sum(jnp.where(self.visits == _PLACES, _LENGTHS.astype(point.x.dtype), 0))
-        return clip(task.box, point.x + length * direction)
+        step = length * direction
+        if task.box is not None:
+            # Stop at the first bound. Sliding along it would leave the valley, on that side only.
+            room = task.box.room(point.x, step)
+            step *= jnp.min(jnp.where(jnp.abs(step) > room, room / jnp.abs(step), 1))
+        return clip(task.box, point.x + step)
 
     def hear(self, rise: Array) -> "Walk":
         rise = jnp.where(jnp.isnan(rise), jnp.inf, rise)
