@@ -170,7 +170,7 @@ class Emitter:
     def _first_lane(self, position: Node) -> str | None:
         """The first lane's position, if those of the others follow it in a row."""
         if position.op == "counter":
-            return None if _is_ragged(position) else self._values["index", position]
+            return None if position.attr.total < self.lanes else self._values["index", position]
         if position.op == "add" and position.args[0].varying != position.args[1].varying:
             fixed, moving = sorted(position.args, key=lambda node: node.varying)
             first = self._first_lane(moving)
@@ -243,7 +243,7 @@ class Emitter:
         turns = -(-loop.length // loop.step)
         with code.count(start, stop, loop.step) as i, self._inside(counter.free, turns):
             self._values[counter] = self._values["index", counter] = i
-            exists = self._spread_counter(counter, i, stop) if loop.wide else None
+            exists = self._spread_counter(counter, i) if loop.wide else None
             # Inner loops fuse only if they are scheduled together. Other values are best computed
             # one by one, so that few are alive at once.
             if loop.role == "blocks" or not totals:
@@ -262,7 +262,7 @@ class Emitter:
                     ir.operation("select", node.dtype, True, (exists, new, old)) if exists else new
                 )
                 code.store(kind, new, total)
-            written = _Loop(self._values, i, [])
+            written = _Loop(self._values, self._values["index", counter], [])
             code.lines.append(written.end)
         if loop.role == "outer" and loop.length == loop.total <= _MAX_KEPT:
             self._earlier.append((counter, written))
@@ -270,14 +270,21 @@ class Emitter:
             last = code.load(ir.type(node.dtype, varying), total)
             self._values[node] = self._across_lanes(node, last) if loop.wide else last
 
-    def _spread_counter(self, counter: Node, i: str, stop: str) -> str | None:
-        """Give each lane a turn. If the last lanes have none they repeat one; then say which do."""
-        ir = self.ir
-        turns = ir.operation("add", INDEX, True, (ir.splat("i32", i), ir.iota))
-        self._values[counter] = turns
-        if not _is_ragged(counter):
+    def _spread_counter(self, counter: Node, i: str) -> str | None:
+        """Give each lane a turn. If some must repeat one, say which lanes are new.
+
+        The last vector moves back to end with the loop, so that it too is read in one piece.
+        """
+        ir, total, first = self.ir, counter.attr.total, i
+        if total % self.lanes and total > self.lanes:
+            first = ir.operation("min", INDEX, False, (i, str(total - self.lanes)))
+        turns = ir.operation("add", INDEX, True, (ir.splat("i32", first), ir.iota))
+        self._values[counter], self._values["index", counter] = turns, first
+        if not total % self.lanes:
             return None
-        last = ir.splat("i32", self.code.let(f"sub i32 {stop}, 1"))
+        if total > self.lanes:
+            return ir.operation("ge", INDEX, True, (turns, ir.splat("i32", i)))
+        last = ir.splat("i32", str(total - 1))
         self._values[counter] = ir.operation("min", INDEX, True, (turns, last))
         return ir.operation("le", INDEX, True, (turns, last))
 
@@ -348,7 +355,3 @@ class Emitter:
                 code.load(kinds[carry], places[carry]) if is_scalar else self._values[carry]
             )
         self._values[block] = None
-
-
-def _is_ragged(counter: Node) -> bool:
-    return bool(counter.attr.total % counter.graph.lanes)
