@@ -13,6 +13,8 @@ import numpy as np
 
 BOOL, INDEX, FLOAT64 = np.dtype(bool), np.dtype(np.int32), np.dtype(np.float64)
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+# The values of a loop with at most this many turns stay in the cache until another reads them.
+MAX_KEPT = 4096
 # LLVM takes about a second for this many. XLA is then the shorter wait.
 _MAX_NODES = 40_000
 # Rough costs in cycles; any other operation counts as one.

@@ -12,11 +12,11 @@ from jaxnewton._cpu.codegen import kernels
 from jaxnewton._cpu.codegen.code import Code
 from jaxnewton._cpu.codegen.instructions import Instructions, scalar_type
 from jaxnewton._cpu.codegen.schedule import RESULTS, Schedule
-from jaxnewton._cpu.graph import INDEX, Block, Node
+from jaxnewton._cpu.graph import INDEX, MAX_KEPT, Block, Node
 
 ALIGNMENT = 64
-# A value that a later loop needs again is kept if it costs this much, and the loop is this short.
-_WORTH_KEEPING, _MAX_KEPT = 12, 4096
+# A value that a later loop needs again is kept if it costs this much.
+_WORTH_KEEPING = 12
 
 
 class Store(NamedTuple):
@@ -264,7 +264,7 @@ class Emitter:
                 code.store(kind, new, total)
             written = _Loop(self._values, self._values["index", counter], [])
             code.lines.append(written.end)
-        if loop.role == "outer" and loop.length == loop.total <= _MAX_KEPT:
+        if loop.role == "outer" and loop.length == loop.total <= MAX_KEPT:
             self._earlier.append((counter, written))
         for node, (total, varying) in totals.items():
             last = code.load(ir.type(node.dtype, varying), total)
