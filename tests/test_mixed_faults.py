@@ -42,9 +42,11 @@ def fit_penicillin(joint=log_joint, data=PENICILLIN):
 def test_float32_succeeds(data, fun, error):
     rng = np.random.default_rng(0)
     with jax.enable_x64(False):
-        for start in np.zeros(4), *rng.normal(size=(20, 4)):
+        for start in np.zeros(4), *rng.normal(size=(100, 4)):
             fit, _ = jn.minimize_marginal(log_joint, start, zeros_for(data), data)
             assert fit.success and fit.fun.dtype == np.float32
+            # The design is balanced. The rounding of `fun` alone would allow 50 times this error.
+            assert_allclose(fit.x[0], data.y.mean(), rtol=0, atol=1e-4)
             assert_allclose(fit.fun, fun, atol=1e-4)
             assert_allclose(jn.standard_errors(fit)[0], error, atol=5e-4)
 

@@ -52,8 +52,11 @@ _RENEWAL = 3
 # The least share of the estimate's curvature that a trial is believed to show: for shrinking the
 # whole estimate, and for the update along the step (Powell's damping).
 _MOST_SHRINKING, _MOST_FLATTENING = 0.1, 0.2
-# The search ends after this many trials in a row whose gain would be lost in rounding.
+# The search ends after this many trials whose gain would be lost in the rounding of f.
 _IDLE_TRIALS = 3
+# One does not count if the slopes bear out this gain, a move of about 1e-4 standard errors. In
+# float32 the rounding of a log-likelihood hides a hundred times that move.
+_WORTHWHILE = 1e-8
 # The trials, each a quarter as far, along a parameter that ends with negative curvature.
 _ESCAPES = 6
 # A parameter is running away after this many strides from zero, each of this share of its size,
@@ -290,13 +293,14 @@ def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
     radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, grown), state.radius)
     lasting = jnp.maximum(_LASTING * jnp.abs(trial.x), state.scale)
     radius = jnp.minimum(radius, jnp.maximum(jnp.maximum(state.radius / 2, lasting), grown))
+    is_worthwhile = (ratio > _POOR) & (predicted > _WORTHWHILE)
     judged = update(
         state,
         point=select(ratio > SUFFICIENT_DECREASE, update(trial, examined=True), point),
         estimate=jnp.where((ratio > _WILD) & all_finite(updated), updated, estimate),
         radius=jnp.where(ratio < _POOR, shrunk, radius),
         patience=state.patience - 1,
-        idle=jnp.where(predicted > noise, 0, state.idle + 1),
+        idle=jnp.where(predicted > noise, 0, plus_one_if(~is_worthwhile, state.idle)),
     )
     return _mind_runaway(task, judged, point, trial, predicted)
 
