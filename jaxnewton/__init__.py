@@ -3,25 +3,25 @@
 import importlib
 from types import ModuleType
 
-from jaxnewton._front import moved as _moved
-from jaxnewton._front.bounds import Bounds
-from jaxnewton._front.curves.curve_fit import curve_fit
-from jaxnewton._front.fit.least_squares import least_squares
-from jaxnewton._front.fit.minimize import minimize
-from jaxnewton._front.fit.multistart import distinct_minima, multistart
-from jaxnewton._front.fit.newt import Hfd, newt
-from jaxnewton._front.inference.profile import profile_intervals
-from jaxnewton._front.inference.standard_errors import covariance, standard_errors
-from jaxnewton._front.inference.summary import summary
-from jaxnewton._front.mixed.laplace import laplace
-from jaxnewton._front.mixed.marginal import minimize_marginal
-from jaxnewton._front.result import Result
+from jaxnewton._api import moved as _moved
+from jaxnewton._api.curve_fit import curve_fit
+from jaxnewton._api.laplace import laplace
+from jaxnewton._api.least_squares import least_squares
+from jaxnewton._api.marginal import minimize_marginal
+from jaxnewton._api.minimize import minimize
+from jaxnewton._api.multistart import distinct_minima, multistart
+from jaxnewton._api.newt import Hfd, newt
+from jaxnewton._api.profile import profile_intervals
 from jaxnewton._methods.fixed_step import FixedStep
 from jaxnewton._methods.newton import Newton
 from jaxnewton._methods.newton_cg import NewtonCG
 from jaxnewton._methods.quasi_newton import BFGS, DFP
 from jaxnewton._methods.smart_search import SmartSearch
 from jaxnewton._methods.stop import Stop
+from jaxnewton._problem.bounds import Bounds
+from jaxnewton._results.result import Result
+from jaxnewton._results.standard_errors import covariance, standard_errors
+from jaxnewton._results.summary import summary
 from jaxnewton._status import Status
 
 __all__ = [

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxnewton._front import prepare
-from jaxnewton._methods.base import Task, Trial, all_finite
-from jaxnewton._methods.descent import State
-from jaxnewton._methods.newton import Memory, Newton
-from jaxnewton._problem.layout import Layout, as_arrays
+from jaxnewton._inputs.layout import Layout, as_arrays
+from jaxnewton._methods.descent import DescentState
+from jaxnewton._methods.newton import Newton, NewtonMemory
 from jaxnewton._problem.objective import Params, trace_objective
-from jaxnewton._problem.problem import Recipe
+from jaxnewton._problem.problem import ProblemSpec
+from jaxnewton._problem.task import Task, Trial, all_finite
+from jaxnewton._run import prepare
 from jaxnewton._status import RUNNING
 from jaxnewton._tracing.types import select, update
 
@@ -29,16 +29,16 @@ __all__ = ["newton", "scale_by_newton"]
 class _Carried(NamedTuple):
     """What one iteration leaves for the next."""
 
-    memory: Memory
+    memory: NewtonMemory
     unit: Array
     first_fun: Array
     nit: Array
     step_length: Array
 
     @classmethod
-    def after(cls, planned: State, step_length: Array) -> "_Carried":
-        trend, nit = planned.trend, jnp.minimum(planned.point.nit + 1, 1)
-        return cls(planned.memory, trend.unit, trend.first_fun, nit, step_length)
+    def after(cls, planned: DescentState, step_length: Array) -> "_Carried":
+        progress, nit = planned.progress, jnp.minimum(planned.point.nit + 1, 1)
+        return cls(planned.memory, progress.unit, progress.first_fun, nit, step_length)
 
 
 class _DirectionState(NamedTuple):
@@ -81,8 +81,8 @@ def scale_by_newton() -> optax.GradientTransformationExtraArgs:
         grad: Any = None,
         **extra: Any,
     ) -> tuple[Any, _DirectionState]:
-        recipe, values = _trace(method, value_fn, params, extra)
-        return _direction(method, recipe, values, state.memory, params, updates)
+        spec, values = _trace(method, value_fn, params, extra)
+        return _direction(method, spec, values, state.memory, params, updates)
 
     return optax.GradientTransformationExtraArgs(init, scale)
 
@@ -124,19 +124,19 @@ def newton(max_half: int = 60) -> optax.GradientTransformationExtraArgs:
         grad: Any = None,
         **extra: Any,
     ) -> tuple[Any, _NewtonState]:
-        recipe, values = _trace(method, value_fn, params, extra)
-        return _step(method, recipe, values, state.memory, params, updates, value, grad)
+        spec, values = _trace(method, value_fn, params, extra)
+        return _step(method, spec, values, state.memory, params, updates, value, grad)
 
     return optax.GradientTransformationExtraArgs(init, step)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _direction(
-    method: Newton, recipe: Recipe, values: Params, memory: _Carried, params: Any, updates: Any
+    method: Newton, spec: ProblemSpec, values: Params, memory: _Carried, params: Any, updates: Any
 ) -> tuple[Any, _DirectionState]:
-    layout = recipe.objective.layout
+    layout = spec.objective.layout
     x = layout.flatten(params)
-    planned = _plan(method, _task(recipe, values, x), memory, x, layout.flatten(updates))
+    planned = _plan(method, _task(spec, values, x), memory, x, layout.flatten(updates))
     carried = _Carried.after(planned, jnp.ones_like(planned.search.length))
     return layout.unflatten(-planned.search.direction), _DirectionState(carried)
 
@@ -144,7 +144,7 @@ def _direction(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _step(
     method: Newton,
-    recipe: Recipe,
+    spec: ProblemSpec,
     values: Params,
     memory: _Carried,
     params: Any,
@@ -152,9 +152,9 @@ def _step(
     value: Any,
     grad: Any,
 ) -> tuple[Any, _NewtonState]:
-    layout = recipe.objective.layout
+    layout = spec.objective.layout
     x = layout.flatten(params)
-    task = _task(recipe, values, x)
+    task = _task(spec, values, x)
     value = task.problem.value(x) if value is None else value
     planned = _plan(method, task, memory, x, layout.flatten(updates), value)
     jac = layout.flatten(updates if grad is None else grad)
@@ -177,7 +177,7 @@ def _as_arrays(params: Any) -> tuple[Any, Layout]:
 
 def _trace(
     method: Newton, value_fn: Any, params: Any, extra: dict[str, Any]
-) -> tuple[Recipe, Params]:
+) -> tuple[ProblemSpec, Params]:
     if params is None or not callable(value_fn):
         raise TypeError(
             "A Newton update needs the parameters and the objective: "
@@ -187,16 +187,16 @@ def _trace(
     args = (_keywords_for(value_fn, extra),)
     fun = lambda x, keywords: value_fn(x, **keywords)
     objective, values, _ = trace_objective(fun, x0, layout, args, has_aux=False)
-    recipe, values = prepare.make_recipe(objective, values, args, None, None, None)
-    prepare.check_memory(method, recipe)
-    return recipe, values
+    spec, values = prepare.make_spec(objective, values, args, None, None, None)
+    prepare.check_memory(method, spec)
+    return spec, values
 
 
-def _task(recipe: Recipe, values: Params, x: Array) -> Task:
-    objective, layout = recipe.objective, recipe.objective.layout
-    problem = recipe.bind(values, recipe.calibrate(values, x)[0])
+def _task(spec: ProblemSpec, values: Params, x: Array) -> Task:
+    objective, layout = spec.objective, spec.objective.layout
+    problem = spec.bind(values, spec.calibrate(values, x)[0])
     tol, fscale = (jnp.asarray(v, layout.dtype) for v in (prepare.default_tol(objective.eps), 1))
-    return Task(recipe, None, tol, fscale, problem)
+    return Task(spec, None, tol, fscale, problem)
 
 
 def _keywords_for(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
@@ -209,15 +209,15 @@ def _keywords_for(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[s
 
 def _plan(
     method: Newton, task: Task, memory: _Carried, x: Array, jac: Array, fun: Any = 0
-) -> State:
+) -> DescentState:
     """The state with its next step planned; with no step if the derivatives are not finite."""
     state = method.init(task, x)
     hess = task.problem.hessian(x, task.problem.gradient(x))
-    state = State(
+    state = DescentState(
         point=update(state.point, fun=fun, jac=jac, nit=memory.nit, step_length=memory.step_length),
         hess=hess,
         search=update(state.search, ready=False),
-        trend=update(state.trend, unit=memory.unit, first_fun=memory.first_fun),
+        progress=update(state.progress, unit=memory.unit, first_fun=memory.first_fun),
         memory=memory.memory,
     )
     finite = all_finite(jac, hess)
@@ -228,11 +228,11 @@ def _plan(
     return planned._replace(point=update(planned.point, status=RUNNING))
 
 
-def _halve(method: Newton, task: Task, planned: State) -> tuple[Array, Trial]:
+def _halve(method: Newton, task: Task, planned: DescentState) -> tuple[Array, Trial]:
     """The accepted length, or zero, and the point that it leads to."""
     point, search = planned.point, planned.search
 
-    def attempt(carry: tuple[State, Trial, Array]) -> tuple[State, Trial, Array]:
+    def attempt(carry: tuple[DescentState, Trial, Array]) -> tuple[DescentState, Trial, Array]:
         state, best, _ = carry
         x = point.x + state.search.length * search.direction
         trial = Trial(x, *task.problem.value_and_gradient(x))

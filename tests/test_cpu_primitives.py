@@ -17,7 +17,7 @@ pytest.importorskip("jaxnewton._cpu.call")
 
 from jaxnewton._cpu.call import Buffer, Call, Routine
 from jaxnewton._cpu.codegen import runtime
-from jaxnewton._cpu.frame import Memory, Module, Style
+from jaxnewton._cpu.frame import Arena, Module, Style
 from jaxnewton._cpu.solver import OCCUPIED
 from jaxnewton._cpu.translate.rules import RULES
 from jaxnewton._tracing.walk import primitives
@@ -51,7 +51,7 @@ def translated(function, style, *arguments):
     """`jax.vmap(function)`, in machine code."""
     avals = [jax.core.ShapedArray(a.shape[1:], a.dtype) for a in arguments]
     program = jax.make_jaxpr(function)(*avals)
-    memory = Memory(4, runtime.FRAME_HEADER)
+    memory = Arena(4, runtime.FRAME_HEADER)
     inputs = memory.place(avals, "pointer" if style.across_rows else "frame")[0]
     outputs = memory.place(program.out_avals)[0]
     module = Module(memory)

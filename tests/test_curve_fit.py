@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import OptimizeWarning
 
 import jaxnewton as jn
-from jaxnewton._front.curves import chunks, fitter, padding
+from jaxnewton._curve_fit import chunks, fitter, padding
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import jaxnewton
 
-LAYERS = """_checks _status _threads _tracing _curvature _problem _sparse _methods _cpu
-    _drivers _implicit _front"""
+LAYERS = """_status _inputs _tracing _curvature _problem _sparse _steps _certificate _methods
+    _cpu _results _run _mixed _curve_fit _api"""
 RANK = {name: i for i, name in enumerate([*LAYERS.split(), "optax", "plot", "__init__"])}
 PACKAGE = Path(jaxnewton.__file__).parent
 

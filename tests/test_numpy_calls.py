@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from jaxnewton._front.curves.model import trace_model
+from jaxnewton._curve_fit.model import trace_model
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -1,7 +1,9 @@
-"""What the second release pickled opens whole, and works with today's functions."""
+"""What earlier releases pickled opens whole, and works with today's functions."""
 
 import dataclasses
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -12,10 +14,48 @@ from numpy.testing import assert_allclose
 
 import jaxnewton as jn
 
+DATA = Path(__file__).parent / "data"
+
 
 @pytest.fixture(scope="module")
 def stored():
-    return pickle.loads((Path(__file__).parent / "data" / "second_release.pickle").read_bytes())
+    return pickle.loads((DATA / "second_release.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module")
+def third():
+    return pickle.loads((DATA / "third_release.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["result_0.1.0", "second_release", "third_release"])
+def test_unpickling_may_be_the_first_import(name):
+    script = f"import pickle; print(pickle.load(open({str(DATA / name)!r} + '.pickle', 'rb')))"
+    shown = subprocess.check_output([sys.executable, "-c", script], cwd=DATA.parents[1], text=True)
+    assert "Result: CONVERGED" in shown
+
+
+def test_curves_and_their_summary(third):
+    """Lines through (0, 1), (1, 3) and (2, 4): with errors of 2, without, and in a batch."""
+    inverse = np.array([[5, -3], [-3, 3]]) / 6
+    for name, dispersion in (("curve", 4), ("repeated", 1 / 6)):
+        popt, pcov = third[name]
+        assert_allclose(popt, [7 / 6, 3 / 2])
+        assert_allclose([pcov, jn.covariance(third[name].fit)], [dispersion * inverse] * 2)
+    assert_allclose(jn.summary(third["curve"]).loglik, -1.5 * np.log(8 * np.pi) - 1 / 48)
+    assert_allclose(third["batch"].fit.x[1], [7 / 3, 3])
+    assert third["summary"].to_dict()["name"] == ["a", "b"] and "0.2887" in repr(third["summary"])
+
+
+def test_masked_robust_and_mixed_fits(third):
+    assert jn.summary(third["masked"]).dof == 1
+    assert_allclose(jn.standard_errors(third["masked"])[1], 12**-0.5)
+    assert_allclose(third["robust"].x, 1 / 4)  # Huber's centre of 0, 0, 0, 0 and 100.
+    assert "huber" in repr(jn.summary(third["robust"]))
+    assert repr(third["mixed_summary"]) == repr(jn.summary(third["mixed"]))
+    assert third["mixed"][0].message.startswith("Converged")
+    assert third["minima"].counts.sum() == 3 and third["newt"].f == 1
+    assert third["bounds"] == jn.Bounds(0, 9)
+    assert jax.tree.structure(third["optax"]) == jax.tree.structure(jn.optax.newton().init(1.0))
 
 
 def test_a_least_squares_fit(stored):

@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxnewton as jn
-from jaxnewton._front.losses import ROBUST
+from jaxnewton._problem.losses import ROBUST
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 slow = pytest.mark.slow

@@ -8,7 +8,7 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxnewton as jn
-from jaxnewton._front.mixed.laplace import _pattern
+from jaxnewton._api.laplace import _pattern
 from jaxnewton._sparse.assembly import AssembledPattern
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

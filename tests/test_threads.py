@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from jaxnewton._threads import cpu_quota, thread_limit
+from jaxnewton._inputs.threads import cpu_quota, thread_limit
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from jaxnewton._cpu.codegen import machine, runtime
 from jaxnewton._cpu.codegen.code import Code
 from jaxnewton._cpu.codegen.emit import ALIGNMENT
 from jaxnewton._cpu.codegen.runtime import Job, Plan
-from jaxnewton._cpu.frame import Memory, Port, Run
+from jaxnewton._cpu.frame import Arena, Port, Run
 from jaxnewton._tracing.batch import Batch
 
 # Starting a thread takes about 1e5 cycles, and each should get several times that.
@@ -49,7 +49,7 @@ class Routine(NamedTuple):
     """The symbols for the functions of a `Plan`; or, as a list, those of its sequence."""
 
     symbols: dict[str, str] | list[str]
-    memory: Memory
+    memory: Arena
     scratch_bytes: int
     # Roughly the cycles that a frame of members takes.
     work: int
@@ -136,7 +136,7 @@ class Call:
         results = [np.empty(self._batch + shape, dtype) for shape, dtype in self._results]
         memory = np.empty(self._memory_bytes, np.uint8)
         buffers = np.array([_address(array) for array in (*arrays, *results)], np.int64)
-        job = np.array([*map(_address, (self._plan, buffers, memory)), 0, 0, 0], np.int64)
+        job = np.array([*map(_address, (self._plan, buffers, memory)), 0, 0, 0, 0, 0], np.int64)
         if self._work < _LONG_WORK:
             self._run(_address(job))
             return results
@@ -164,7 +164,7 @@ class Call:
         results = [np.empty(self._batch + shape, dtype) for shape, dtype in self._results]
         memory = np.empty(self._memory_bytes, np.uint8)
         buffers = np.array([_address(array) for array in (*arrays, *results)], np.int64)
-        fresh = np.array([*map(_address, (self._plan, buffers, memory)), 0, 0, 0], np.int64)
+        fresh = np.array([*map(_address, (self._plan, buffers, memory)), 0, 0, 0, 0, 0], np.int64)
         job = fresh.copy()
         address = _address(job)
 

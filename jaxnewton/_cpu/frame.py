@@ -49,7 +49,7 @@ class Run(NamedTuple):
 
 
 @dataclasses.dataclass
-class Memory:
+class Arena:
     """Hands out ports."""
 
     lanes: int
@@ -106,7 +106,7 @@ class Style(NamedTuple):
 class Module:
     """Functions that are compiled together."""
 
-    def __init__(self, memory: Memory, level: int = 1) -> None:
+    def __init__(self, memory: Arena, level: int = 1) -> None:
         self.memory, self._level, self.scratch_bytes = memory, level, 0
         self.functions: dict[str, Emitter] = {}
         self._symbols: dict[str, str] = {}

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxnewton._cpu.frame import (
+    Arena,
     Gate,
     Loaded,
-    Memory,
     Module,
     Port,
     Run,
@@ -21,15 +21,15 @@ from jaxnewton._cpu.frame import (
     avals_of,
 )
 from jaxnewton._cpu.graph import Unsupported
-from jaxnewton._cpu.solver import OCCUPIED, Solver
+from jaxnewton._cpu.solver import OCCUPIED, CompiledStages
 from jaxnewton._cpu.translate import complex_numbers
 from jaxnewton._cpu.translate.rules import RULES
 from jaxnewton._curvature.squares import FACTOR
-from jaxnewton._methods.base import Request
 from jaxnewton._methods.iteration import Inputs
 from jaxnewton._problem.objective import Params
-from jaxnewton._problem.problem import Problem, Recipe, Route
-from jaxnewton._problem.squares import SquaresProblem, SquaresRecipe
+from jaxnewton._problem.problem import Problem, ProblemSpec, Route
+from jaxnewton._problem.squares import SquaresProblem, SquaresSpec
+from jaxnewton._problem.task import Request
 from jaxnewton._tracing.hoist import hoist
 from jaxnewton._tracing.lift import Program
 from jaxnewton._tracing.mode import without_collection
@@ -47,9 +47,14 @@ class NativeObjective:
     """`own` marks the inputs that differ between members. The ports go on from the solver's."""
 
     def __init__(
-        self, recipe: Recipe, solver: Solver, inputs: Inputs, own: Inputs, across_rows: bool
+        self,
+        spec: ProblemSpec,
+        solver: CompiledStages,
+        inputs: Inputs,
+        own: Inputs,
+        across_rows: bool,
     ) -> None:
-        objective, n = recipe.objective, recipe.objective.layout.n
+        objective, n = spec.objective, spec.objective.layout.n
         used = set().union(
             *(primitives(p.jaxpr) for p in (objective.fun, objective.jac, objective.hess) if p)
         )
@@ -64,7 +69,7 @@ class NativeObjective:
         self.params, self.typical = jax.tree.map(
             place, (inputs.params, inputs.typical), (own.params, own.typical)
         )
-        self._recipe = dataclasses.replace(recipe, max_small=solver.iteration.recipe.max_small)
+        self._spec = dataclasses.replace(spec, max_small=solver.iteration.spec.max_small)
         self._prepared: tuple[Port, ...] = ()
         self._prepare(own.params.fun)
         self.aux = self._place([v.aval for v in objective.fun.jaxpr.outvars[1:]], base(True))
@@ -79,7 +84,7 @@ class NativeObjective:
 
     def _prepare(self, is_own: tuple[bool, ...]) -> None:
         """Compute the costly terms of the shared data once, and a member's own once for it."""
-        jaxpr, ports = self._recipe.objective.fun.jaxpr, list(self.params.fun)
+        jaxpr, ports = self._spec.objective.fun.jaxpr, list(self.params.fun)
         for name, is_known in (("shared", [not own for own in is_own]), ("member", [])):
             terms, jaxpr = hoist(jaxpr, [*is_known, *[True] * (len(ports) - len(is_known))])
             if terms.outvars:
@@ -90,15 +95,15 @@ class NativeObjective:
                 outputs = self._place([v.aval for v in terms.outvars], base)
                 self.module.add(f"prepare_{name}", terms, ports, outputs, style, OCCUPIED)
                 ports += outputs
-        objective = dataclasses.replace(self._recipe.objective, fun=Program(jaxpr, None))
-        self._recipe = dataclasses.replace(self._recipe, objective=objective)
+        objective = dataclasses.replace(self._spec.objective, fun=Program(jaxpr, None))
+        self._spec = dataclasses.replace(self._spec, objective=objective)
         self._prepared = tuple(ports)
 
     def _add_answers(self) -> None:
         state, answer = self._solver.state, self._solver.answer
         x, iterate = state.query.x, state.method.point.x
         asks = lambda kind: Gate(state.query.request, lambda request: request.eq(int(kind)))
-        if self._recipe.has_one_program:
+        if self._spec.has_one_program:
             # The last query is for nothing, at the final point.
             both = lambda p, x, request: p.outputs(x, request == int(Request.NOTHING))
             self._add("gradient", both, [x, state.query.request], (answer[:2], self.aux), OCCUPIED)
@@ -114,7 +119,7 @@ class NativeObjective:
             # The runtime calls this one first, so the others can write over it.
             first = asks(Request.HESSIAN)._replace(spares_others=False)
             self._add("hessian", _with_hessian, [x], answer, first)
-        if isinstance(self._recipe, SquaresRecipe):
+        if isinstance(self._spec, SquaresSpec):
             pulls = asks(Request.PULLBACK)
             self._add("pullback", SquaresProblem.pullback, [x, iterate], answer.jac, pulls)
         if self.aux:
@@ -124,7 +129,7 @@ class NativeObjective:
         self, name: str, function: Callable[..., Any], points: list[Any], outputs: Any, gate: Gate
     ) -> None:
         def of_arrays(params: Any, typical: Any, box: Any, *points: Array) -> Any:
-            return function(self._recipe.bind(params, typical, box), *points)
+            return function(self._spec.bind(params, typical, box), *points)
 
         ports = (
             self.params._replace(fun=self._prepared),
@@ -139,7 +144,7 @@ class NativeObjective:
 
 def _with_hessian(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     fun, jac, hess = problem.all_derivatives(x)
-    if problem.recipe.hessian is Route.GIVEN:
+    if problem.spec.hessian is Route.GIVEN:
         return fun, jac, hess
     # Mirror one triangle, and the other is never computed.
     kept = np.triu(np.ones(hess.shape, bool))
@@ -155,23 +160,28 @@ class CompiledObjective(NamedTuple):
     typical: Any
     aux: list[Any]
     runs: list[Run]
-    memory: Memory
+    memory: Arena
     code: Loaded
 
 
 @functools.lru_cache(64)
 @without_collection()
 def objective_for(
-    recipe: Recipe, solver: Solver, structure: Any, avals: Any, own: Any, across_rows: bool
+    spec: ProblemSpec,
+    solver: CompiledStages,
+    structure: Any,
+    avals: Any,
+    own: Any,
+    across_rows: bool,
 ) -> CompiledObjective | None:
     """`None` if XLA must evaluate it."""
     try:
         o = NativeObjective(
-            recipe, solver, structure.unflatten(avals), structure.unflatten(own), across_rows
+            spec, solver, structure.unflatten(avals), structure.unflatten(own), across_rows
         )
     except Unsupported:
         return None
     code = o.module.load()
-    if recipe.has_one_program:
+    if spec.has_one_program:
         code.symbols["aux"] = code.symbols["gradient"]
     return CompiledObjective(o.params, o.typical, o.aux, o.runs, o.memory, code)

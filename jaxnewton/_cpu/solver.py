@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxnewton._cpu.codegen import runtime
 from jaxnewton._cpu.frame import (
+    Arena,
     Gate,
     Loaded,
-    Memory,
     Module,
     Port,
     Style,
@@ -32,13 +32,13 @@ _NUMBERS = Port("frame", runtime.MEMBERS, (), np.dtype(np.int64))
 OCCUPIED = Gate(_NUMBERS, lambda number: number >= 0, spares_others=False)
 
 
-def solver_for(iteration: Iteration, inputs: Inputs) -> "Solver":
+def stages_for(iteration: Iteration, inputs: Inputs) -> "CompiledStages":
     """`inputs` has one member's array types."""
-    recipe = iteration.recipe
+    spec = iteration.spec
     unrolled = 0 if iteration.method.has_costly_objective else _MAX_UNROLLED
-    recipe = dataclasses.replace(recipe, objective=recipe.objective.anonymous(), max_small=unrolled)
+    spec = dataclasses.replace(spec, objective=spec.objective.anonymous(), max_small=unrolled)
     avals, structure = jax.tree.flatten(solver_inputs(inputs))
-    anonymous = dataclasses.replace(iteration, recipe=recipe, watch=Watch())
+    anonymous = dataclasses.replace(iteration, spec=spec, watch=Watch())
     return _cached(anonymous, structure, tuple(avals), jax.dtypes.canonicalize_dtype(float))
 
 
@@ -48,11 +48,13 @@ def solver_inputs(inputs: Inputs) -> Inputs:
 
 @functools.lru_cache(64)
 @without_collection()
-def _cached(iteration: Iteration, structure: Any, avals: Any, default_float: Any) -> "Solver":
-    return Solver(iteration, structure.unflatten(avals))
+def _cached(
+    iteration: Iteration, structure: Any, avals: Any, default_float: Any
+) -> "CompiledStages":
+    return CompiledStages(iteration, structure.unflatten(avals))
 
 
-class Solver:
+class CompiledStages:
     """Its inputs, state, answer and outcome are pytrees of ports."""
 
     inputs: Inputs
@@ -63,7 +65,7 @@ class Solver:
     def __init__(self, iteration: Iteration, inputs: Inputs) -> None:
         runtime.load()
         self.iteration, x = iteration, inputs.x0
-        self.memory = memory = Memory(_VECTOR_BYTES // x.dtype.itemsize, runtime.FRAME_HEADER)
+        self.memory = memory = Arena(_VECTOR_BYTES // x.dtype.itemsize, runtime.FRAME_HEADER)
         self._start, state = _trace(iteration.start, inputs)
         self._finish, outcome = _trace(iteration.finish, inputs, state)
         self.inputs, self.input_runs = memory.place(inputs)
@@ -82,7 +84,7 @@ class Solver:
 
     @property
     def _style(self) -> Style:
-        n, unrolled = self.inputs.x0.shape[0], self.iteration.recipe.max_small
+        n, unrolled = self.inputs.x0.shape[0], self.iteration.spec.max_small
         if n <= unrolled:
             return Style(False, max(n + 2, 8), 200)
         return Style(False, 4, 16) if unrolled else Style(False, 1, 1)
@@ -95,7 +97,7 @@ class Solver:
         module, state, style = Module(self.memory, level), self.state, self._style
         ports = self.inputs, state, self.answer
         at = lambda stage: Gate(state.stage, lambda own: own.eq(int(stage)))
-        for stage in (Stage.ITERATE, Stage.SURVEY, Stage.PROBE):
+        for stage in (Stage.ITERATE, Stage.CURVATURE, Stage.PROBE):
             program = _trace(functools.partial(self.iteration.apply, stage), *avals_of(ports))[0]
             module.add(stage.name.lower(), program, ports, state, style, at(stage))
             module.load()

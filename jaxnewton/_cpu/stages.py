@@ -8,17 +8,17 @@ from jax import Array
 
 from jaxnewton._cpu.call import Buffer, Call, Routine
 from jaxnewton._cpu.frame import Loaded
-from jaxnewton._cpu.solver import Solver, solver_inputs
+from jaxnewton._cpu.solver import CompiledStages, solver_inputs
 from jaxnewton._cpu.whole import HEADER_RUNS
-from jaxnewton._methods.base import Answer, Point, Query
 from jaxnewton._methods.iteration import Inputs, Outcome
+from jaxnewton._problem.task import Answer, Point, Query
 from jaxnewton._tracing.batch import Batch
 
 
 class Stages:
     """For the members of a batch. XLA carries each one's state as a row of bytes."""
 
-    def __init__(self, solver: Solver, batch: Batch, inputs: Inputs) -> None:
+    def __init__(self, solver: CompiledStages, batch: Batch, inputs: Inputs) -> None:
         self._solver, self._batch = solver, batch
         self._inputs = jax.tree.leaves(solver_inputs(inputs))
         numbers = jax.tree.unflatten(jax.tree.structure(inputs), range(len(batch.spans)))

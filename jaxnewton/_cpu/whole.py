@@ -10,7 +10,7 @@ from jaxnewton._cpu.call import Buffer, Call, Routine
 from jaxnewton._cpu.codegen import runtime
 from jaxnewton._cpu.frame import Run
 from jaxnewton._cpu.objective import objective_for
-from jaxnewton._cpu.solver import solver_for
+from jaxnewton._cpu.solver import stages_for
 from jaxnewton._methods.iteration import Iteration, Solution
 from jaxnewton._methods.watch import Watch
 from jaxnewton._tracing.batch import Batch
@@ -46,13 +46,13 @@ def whole_solve(
     """For inputs whose members have these types. `None` if XLA must evaluate or watch."""
     if iteration.watch != Watch():
         return None
-    solver = solver_for(iteration, structure.unflatten(avals))
+    solver = stages_for(iteration, structure.unflatten(avals))
     own, lanes = tuple(map(any, batch.spans)), solver.memory.lanes
     own_bytes = sum(
         a.size * a.dtype.itemsize for a, is_own in zip(avals, own, strict=True) if is_own
     )
     across_rows = batch.size < lanes or own_bytes > _MAX_LANE_BYTES
-    translate = lambda: objective_for(iteration.recipe, solver, structure, avals, own, across_rows)
+    translate = lambda: objective_for(iteration.spec, solver, structure, avals, own, across_rows)
     if iteration.method.has_costly_objective:  # The longer is compiled while the other is traced.
         translate()
     stages, objective = solver.stages, translate()

@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxnewton._curvature.dense import Dense
 from jaxnewton._tracing.types import rarely
 
-GRAM, REST, FACTOR = range(3)
+GRAM, SECOND_ORDER, FACTOR = range(3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +29,11 @@ class Squares(Dense):
 
     def diagonal(self, h: Array) -> Array:
         """That of J'J, which is never negative. NaN where that of S is not finite."""
-        gram, rest = self.plain.diagonal(h[GRAM]), self.plain.diagonal(h[REST])
+        gram, rest = self.plain.diagonal(h[GRAM]), self.plain.diagonal(h[SECOND_ORDER])
         return jnp.where(jnp.isfinite(rest), gram, jnp.nan)
 
     def restrict(self, h: Array, free: Array) -> Array:
-        rest = jnp.where(free[:, None] & free[None], h[REST], 0)
+        rest = jnp.where(free[:, None] & free[None], h[SECOND_ORDER], 0)
         # `_inverse_root` gives a held parameter the row that its column of R now lacks.
         factor = jnp.where(free[None], h[FACTOR], 0)
         return jnp.stack([self.plain.restrict(h[GRAM], free), rest, factor])
@@ -48,25 +48,25 @@ class Squares(Dense):
 
         def through_factor() -> tuple[Array, Array]:
             root = self._inverse_root(h, shift)
-            inner = self.product(root.T, h[REST], root)
+            inner = self.product(root.T, h[SECOND_ORDER], root)
             middle, none = jnp.eye(len(root), dtype=h.dtype) + inner, jnp.zeros_like(shift)
             solved, pivots = self.plain.factor_solve(middle, none, self.product(rhs, root))
             return self.product(solved, root.T), pivots / jnp.diagonal(root) ** 2
 
-        quickly = self.plain.factor_solve(h[GRAM] + h[REST], shift, rhs)
+        quickly = self.plain.factor_solve(h[GRAM] + h[SECOND_ORDER], shift, rhs)
         return rarely(jnp.any(h[FACTOR] != 0), through_factor, quickly)
 
     def times(self, h: Array, v: Array) -> Array:
         by_factor = _times(h[FACTOR].T, _times(h[FACTOR], v))
         return jnp.where(jnp.any(h[FACTOR] != 0), by_factor, _times(h[GRAM], v)) + _times(
-            h[REST], v
+            h[SECOND_ORDER], v
         )
 
     def solve(self, h: Array, b: Array) -> Array:
         def by_factor(_: object, rhs: Array) -> Array:
             return self.factor_solve(lax.stop_gradient(h), jnp.zeros_like(rhs), rhs[None])[0][0]
 
-        product = functools.partial(_times, h[GRAM] + h[REST])
+        product = functools.partial(_times, h[GRAM] + h[SECOND_ORDER])
         solution: Array = lax.custom_linear_solve(product, b, by_factor, symmetric=True)
         return solution
 

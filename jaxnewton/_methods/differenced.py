@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnewton._methods.base import Point, Task, Trial, all_finite
 from jaxnewton._problem import differences
 from jaxnewton._problem.box import clip
 from jaxnewton._problem.problem import ROUNDINGS
+from jaxnewton._problem.task import Point, Task, Trial, all_finite
 from jaxnewton._tracing.types import select, update
 
 _MAX_RETRIES = 8
@@ -51,7 +51,7 @@ class Differences(NamedTuple):
         near, far = self._offsets(task, point, curvature, scale)
         return clip(task.box, point.x + jnp.where(self.halfway, far, near))
 
-    def hear(
+    def tell(
         self, task: Task, point: Point, curvature: Array, scale: Array, trial: Trial
     ) -> "Differences":
         own, x = self._own, point.x

@@ -5,19 +5,19 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnewton import _checks
-from jaxnewton._methods.base import Task, Trial, all_finite
+from jaxnewton._inputs import checks
 from jaxnewton._methods.descent import (
     DescentMethod,
-    State,
-    dead_end_status,
+    DescentState,
     end_if,
     examine,
+    stagnation_status,
     with_plan,
 )
-from jaxnewton._methods.steps.face import Face
-from jaxnewton._methods.steps.shift import Spectrum, solve_shifted
+from jaxnewton._problem.task import Task, Trial, all_finite
 from jaxnewton._status import Status
+from jaxnewton._steps.active_set import ActiveSet
+from jaxnewton._steps.shift import Spectrum, solve_shifted
 from jaxnewton._tracing.types import select, update
 
 
@@ -37,7 +37,7 @@ class FixedStep(DescentMethod):
     step_length: float
 
     def __init__(self, step: float = 1.0) -> None:
-        object.__setattr__(self, "step_length", _checks.real("step", step, positive=True))
+        object.__setattr__(self, "step_length", checks.real("step", step, positive=True))
 
     def first_memory(self, x: Array) -> Spectrum:
         return Spectrum.unknown(x)
@@ -45,28 +45,32 @@ class FixedStep(DescentMethod):
     def flattest_mode(self, memory: Spectrum) -> Array:
         return memory.mode
 
-    def plan(self, task: Task, state: State) -> State:
+    def plan(self, task: Task, state: DescentState) -> DescentState:
         point = state.point
         step, singular = task.curvature.solve_indefinite(state.hess, -point.jac)
         singular |= ~all_finite(step)
         # The Cholesky factorisation only tells what kind of point this is.
         no_shift, ones = jnp.zeros_like(point.fun), jnp.ones_like(point.x)
-        face = Face.at(task, point, task.curvature.diagonal(state.hess), state.trend.unit)
+        active = ActiveSet.at(task, point, task.curvature.diagonal(state.hess), state.progress.unit)
         solved = solve_shifted(
-            task.curvature, state.hess, face, point.jac, no_shift, ones, state.memory
+            task.curvature, state.hess, active, point.jac, no_shift, ones, state.memory
         )
         spectrum = select(solved.ok, solved.spectrum, Spectrum.unknown(point.x))
-        lowest = jnp.where(singular, 0, jnp.where(solved.ok, solved.evidence.lowest, -1))
-        evidence = update(solved.evidence, step=step, pivots=spectrum.pivots, lowest=lowest)
-        diagnosis = examine(task, state, face, evidence)
-        state = with_plan(
-            update(state, memory=spectrum), face, diagnosis, step, 0, self.step_length
+        min_eigenvalue = jnp.where(
+            singular, 0, jnp.where(solved.ok, solved.evidence.min_eigenvalue, -1)
         )
-        state = end_if(singular, state.trend.failure(Status.SINGULAR_STEP), state)
-        return end_if(diagnosis.dead_end, dead_end_status(state), state)
+        evidence = update(
+            solved.evidence, step=step, pivots=spectrum.pivots, min_eigenvalue=min_eigenvalue
+        )
+        diagnosis = examine(task, state, active, evidence)
+        state = with_plan(
+            update(state, memory=spectrum), active, diagnosis, step, 0, self.step_length
+        )
+        state = end_if(singular, state.progress.failure(Status.SINGULAR_STEP), state)
+        return end_if(diagnosis.stagnant, stagnation_status(state), state)
 
-    def accepts(self, task: Task, state: State, trial: Trial) -> Array:
+    def accepts(self, task: Task, state: DescentState, trial: Trial) -> Array:
         return jnp.bool_(True)
 
-    def retreat(self, task: Task, state: State) -> State:
+    def retreat(self, task: Task, state: DescentState) -> DescentState:
         return end_if(jnp.bool_(True), Status.NONFINITE_STEP, state)

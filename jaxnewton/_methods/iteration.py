@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnewton._certificate import judge
 from jaxnewton._curvature.dense import Dense
-from jaxnewton._methods.base import Answer, Method, Point, Query, Request, Task, Trial
+from jaxnewton._methods.base import Method
 from jaxnewton._methods.stop import Recall, Rules
-from jaxnewton._methods.verdict import judge
 from jaxnewton._methods.watch import History, Watch
 from jaxnewton._problem.box import Box, projected
 from jaxnewton._problem.objective import Params
-from jaxnewton._problem.problem import Recipe
+from jaxnewton._problem.problem import ProblemSpec
+from jaxnewton._problem.task import Answer, Point, Query, Request, Task, Trial
 from jaxnewton._status import Status, first_that_holds, is_one_of, is_success
 from jaxnewton._tracing.mode import Mode
 from jaxnewton._tracing.types import like, select, update, vary
@@ -59,12 +60,12 @@ class Stage(enum.IntEnum):
     """Each but the last names a function of `Iteration`, from a state and an answer to a state."""
 
     ITERATE = 0
-    SURVEY = 1
+    CURVATURE = 1
     PROBE = 2
     DONE = 3
 
 
-class State(NamedTuple):
+class SolveState(NamedTuple):
     stage: Array
     query: Query
     method: Any
@@ -96,7 +97,7 @@ class Solution(NamedTuple):
 class Iteration:
     """Everything about a solve that is fixed at compile time. It is the key of the caches."""
 
-    recipe: Recipe
+    spec: ProblemSpec
     method: Method
     rules: Rules
     watch: Watch
@@ -105,7 +106,7 @@ class Iteration:
 
     @property
     def is_sparse(self) -> bool:
-        return not isinstance(self.recipe.curvature, Dense)
+        return not isinstance(self.spec.curvature, Dense)
 
     @property
     def asks_hessians(self) -> bool:
@@ -115,19 +116,19 @@ class Iteration:
     def order_of_stages(self) -> tuple[Stage, ...]:
         """In one pass. A survey that asks for nothing follows the last iteration at once."""
         if self.method.asks_final_hessian:
-            return Stage.PROBE, Stage.SURVEY, Stage.ITERATE
-        return Stage.PROBE, Stage.ITERATE, Stage.SURVEY
+            return Stage.PROBE, Stage.CURVATURE, Stage.ITERATE
+        return Stage.PROBE, Stage.ITERATE, Stage.CURVATURE
 
     def task(self, inputs: Inputs) -> Task:
-        problem = self.recipe.bind(inputs.params, inputs.typical, inputs.box)
+        problem = self.spec.bind(inputs.params, inputs.typical, inputs.box)
         box = inputs.box
         if self.holds_kinks and box is None:
             # A kink is held as a bound is.
-            layout = self.recipe.objective.layout
+            layout = self.spec.objective.layout
             box = Box(*(jnp.full(layout.n, end, layout.dtype) for end in (-np.inf, np.inf)))
-        return Task(self.recipe, box, inputs.tol, inputs.fscale, problem, self.holds_kinks)
+        return Task(self.spec, box, inputs.tol, inputs.fscale, problem, self.holds_kinks)
 
-    def start(self, inputs: Inputs) -> State:
+    def start(self, inputs: Inputs) -> SolveState:
         task, x = self.task(inputs), inputs.start
         inner = self.method.init(task, x)
         if inputs.box is not None:
@@ -137,26 +138,28 @@ class Iteration:
             inner = inner._replace(point=inner.point._replace(status=status, fun=fun))
         final = task.curvature.empty(x) if self.method.asks_final_hessian else None
         stage, query = self._next(task, inner)
-        state = State(stage, query, inner, self.rules.init(x), judge.Inquiry.blank(task, x), final)
-        return vary(state, self.recipe.objective.varying_axes)
+        state = SolveState(
+            stage, query, inner, self.rules.init(x), judge.Inquiry.blank(task, x), final
+        )
+        return vary(state, self.spec.objective.varying_axes)
 
     def blank_answer(self, x: Array) -> Answer:
-        hess = self.recipe.curvature.empty(x) if self.asks_hessians else None
+        hess = self.spec.curvature.empty(x) if self.asks_hessians else None
         blank = Answer(jnp.zeros((), x.dtype), jnp.zeros_like(x), hess)
-        return vary(blank, self.recipe.objective.varying_axes)
+        return vary(blank, self.spec.objective.varying_axes)
 
-    def wants_hessian(self, inputs: Inputs, state: State, answer: Answer) -> Array:
+    def wants_hessian(self, inputs: Inputs, state: SolveState, answer: Answer) -> Array:
         """Whether the Hessian is worth computing, given the value and the gradient."""
         wanted = self.method.wants_hessian(self.task(inputs), state.method, _trial(state, answer))
         asked = state.query.request == int(Request.HESSIAN)
-        return asked & (wanted | (state.stage == int(Stage.SURVEY)))
+        return asked & (wanted | (state.stage == int(Stage.CURVATURE)))
 
-    def apply(self, stage: Stage, inputs: Inputs, state: State, answer: Answer) -> State:
-        after = (self._iterate, self._survey, self._probe)[stage](inputs, state, answer)
-        typed: State = jax.tree.map(like, state, after)
+    def apply(self, stage: Stage, inputs: Inputs, state: SolveState, answer: Answer) -> SolveState:
+        after = (self._iterate, self._curvature, self._probe)[stage](inputs, state, answer)
+        typed: SolveState = jax.tree.map(like, state, after)
         return typed
 
-    def _iterate(self, inputs: Inputs, state: State, answer: Answer) -> State:
+    def _iterate(self, inputs: Inputs, state: SolveState, answer: Answer) -> SolveState:
         task, hess = self.task(inputs), answer.hess if self.method.forms_hessian else None
         inner = state.method._replace(point=update(state.method.point, examined=False))
         inner = self.method.step(task, inner, _trial(state, answer), hess)
@@ -169,26 +172,26 @@ class Iteration:
     def _next(self, task: Task, inner: Any) -> tuple[Array, Query]:
         running = self.method.is_busy(inner)
         final = Query.at(inner.point.x, Request.HESSIAN, self.method.asks_final_hessian)
-        stage = jnp.where(running, np.int32(Stage.ITERATE), np.int32(Stage.SURVEY))
+        stage = jnp.where(running, np.int32(Stage.ITERATE), np.int32(Stage.CURVATURE))
         return stage, select(running, self.method.ask(task, inner), final)
 
-    def _survey(self, inputs: Inputs, state: State, answer: Answer) -> State:
+    def _curvature(self, inputs: Inputs, state: SolveState, answer: Answer) -> SolveState:
         task = self.task(inputs)
         if self.method.asks_final_hessian:
             state = state._replace(final_hessian=answer.hess)
-        point, survey = self.method.survey(task, state.method, self._hessian(state))
-        return _inquiring(task, state, point, judge.begin(task, point, survey))
+        point, final = self.method.final_curvature(task, state.method, self._hessian(state))
+        return _inquiring(task, state, point, judge.begin(task, point, final))
 
-    def _probe(self, inputs: Inputs, state: State, answer: Answer) -> State:
+    def _probe(self, inputs: Inputs, state: SolveState, answer: Answer) -> SolveState:
         task, point, trial = self.task(inputs), state.method.point, _trial(state, answer)
-        heard = judge.hear(task, point, state.inquiry, trial, self._hessian(state))
-        return _inquiring(task, state, *heard)
+        told = judge.tell(task, point, state.inquiry, trial, self._hessian(state))
+        return _inquiring(task, state, *told)
 
-    def _hessian(self, state: State) -> Array | None:
+    def _hessian(self, state: SolveState) -> Array | None:
         is_final = self.method.asks_final_hessian
         return state.final_hessian if is_final else self.method.matrix(state.method)
 
-    def finish(self, inputs: Inputs, state: State) -> Outcome:
+    def finish(self, inputs: Inputs, state: SolveState) -> Outcome:
         method = self.method
         point, suspects, active, kinks = judge.conclude(
             self.task(inputs), state.method.point, state.inquiry
@@ -203,7 +206,7 @@ class Iteration:
         self, point: Point, active: Array | None, matrix: Array | None
     ) -> tuple[Array | None, Array | None]:
         """A dense Hessian and its inverse, as a result has them."""
-        curvature = self.recipe.curvature
+        curvature = self.spec.curvature
         if matrix is None or not isinstance(curvature, Dense):
             return None, None
         symmetric, free = curvature.export(matrix), None if active is None else active == 0
@@ -223,11 +226,11 @@ def as_seen(inputs: Inputs, point: Point) -> Point:
     return point._replace(jac=projected(inputs.box, point.x, point.jac))
 
 
-def _trial(state: State, answer: Answer) -> Trial:
+def _trial(state: SolveState, answer: Answer) -> Trial:
     return Trial(state.query.x, answer.fun, answer.jac)
 
 
-def _inquiring(task: Task, state: State, point: Point, inquiry: judge.Inquiry) -> State:
+def _inquiring(task: Task, state: SolveState, point: Point, inquiry: judge.Inquiry) -> SolveState:
     query = judge.ask(task, point, inquiry)
     is_over = query.request == int(Request.NOTHING)
     return state._replace(

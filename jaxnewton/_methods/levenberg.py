@@ -15,18 +15,26 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._curvature.squares import FACTOR, GRAM, REST
-from jaxnewton._methods.base import Point, Query, Request, Survey, Task, Trial
-from jaxnewton._methods.descent import Search, State, end_if, examine, unless_blocked, with_plan
-from jaxnewton._methods.newton import way_on
-from jaxnewton._methods.steps import kinks
-from jaxnewton._methods.steps.face import Face
-from jaxnewton._methods.steps.halving import HalvingMethod
-from jaxnewton._methods.steps.shift import Spectrum, solve_shifted
-from jaxnewton._methods.steps.units import reach
-from jaxnewton._methods.verdict.true_hessian import survey_by_true_hessian
+from jaxnewton._certificate.final_curvature import FinalCurvature
+from jaxnewton._certificate.true_hessian import by_true_hessian
+from jaxnewton._curvature.squares import FACTOR, GRAM, SECOND_ORDER
+from jaxnewton._methods.descent import (
+    DescentState,
+    Search,
+    end_if,
+    examine,
+    unless_blocked,
+    with_plan,
+)
+from jaxnewton._methods.halving import HalvingMethod
+from jaxnewton._methods.newton import search_direction
 from jaxnewton._problem.box import clip
+from jaxnewton._problem.task import Point, Query, Request, Task, Trial
 from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
+from jaxnewton._steps import kinks
+from jaxnewton._steps.active_set import ActiveSet
+from jaxnewton._steps.scales import scaled_norm
+from jaxnewton._steps.shift import Spectrum, solve_shifted
 from jaxnewton._tracing.types import select, update
 
 _FIRST_DAMPING = 1e-3
@@ -63,7 +71,7 @@ class Bend(NamedTuple):
     metric: Array
 
 
-class Memory(NamedTuple):
+class LevenbergMemory(NamedTuple):
     damping: Array
     radius: Array
     # The damped curvature along the step: as much damping again would halve it.
@@ -88,9 +96,9 @@ class Levenberg(HalvingMethod):
     stops_early: bool = False
     can_hold_kinks: ClassVar[bool] = True
 
-    def first_memory(self, x: Array) -> Memory:
+    def first_memory(self, x: Array) -> LevenbergMemory:
         real, no = lambda value: jnp.full((), value, x.dtype), jnp.bool_(False)
-        return Memory(
+        return LevenbergMemory(
             damping=real(_FIRST_DAMPING),
             radius=real(_LEAST_RADIUS),
             stiffness=real(0),
@@ -105,28 +113,30 @@ class Levenberg(HalvingMethod):
             bend=Bend(no, jnp.zeros_like(x), jnp.zeros_like(x)),
         )
 
-    def ask(self, task: Task, state: State) -> Query:
+    def ask(self, task: Task, state: DescentState) -> Query:
         probe = Query.at(_probe(task, state), Request.PULLBACK)
         return select(state.memory.bend.is_due, probe, super().ask(task, state))
 
-    def step(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
+    def step(
+        self, task: Task, state: DescentState, trial: Trial, hess: Array | None
+    ) -> DescentState:
         due, search = state.memory.bend.is_due, state.search
         bent = lax.cond(due, lambda: _accelerated(task, state, trial), lambda: search)
         memory = update(state.memory, bend=state.memory.bend._replace(is_due=False))
         waited = state._replace(search=bent, memory=memory)
         return select(due, waited, super().step(task, state, trial, hess))
 
-    def plan(self, task: Task, state: State) -> State:
+    def plan(self, task: Task, state: DescentState) -> DescentState:
         point = state.point
         memory = select(state.memory.reviewed, state.memory, _review(task, state))
         state = state._replace(memory=memory)
         diagonal = task.curvature.diagonal(state.hess)
-        face = Face.at(task, point, diagonal, state.trend.unit, state.search.blocked)
-        face = _with_linear_sizes(state, face)
-        metric, damping = _metric(point, face), memory.damping
-        model = _with_rest(state.hess, memory.exact)
+        active = ActiveSet.at(task, point, diagonal, state.progress.unit, state.search.blocked)
+        active = _with_linear_sizes(state, active)
+        metric, damping = _metric(point, active), memory.damping
+        model = _with_second_order(state.hess, memory.exact)
         solved = solve_shifted(
-            task.curvature, model, face, point.jac, damping, metric, memory.spectrum
+            task.curvature, model, active, point.jac, damping, metric, memory.spectrum
         )
         step = solved.evidence.step
 
@@ -137,37 +147,37 @@ class Levenberg(HalvingMethod):
         failed = end_if(~jnp.isfinite(raised), Status.LINE_SEARCH_FAILED, failed)
 
         # Too long: damp more.
-        diagnosis = examine(task, state, face, solved.evidence)
-        excess = reach(face.scale.size, step) / memory.radius
+        diagnosis = examine(task, state, active, solved.evidence)
+        excess = scaled_norm(active.scale.size, step) / memory.radius
         too_long = (excess > 1) & ~diagnosis.short
-        stiffness = diagnosis.trend.decrement / jnp.sum(metric * step * step)
+        stiffness = diagnosis.progress.decrement / jnp.sum(metric * step * step)
         raised = jnp.maximum(_RISE * damping, stiffness * jnp.minimum(excess, 1e3))
         overlong = state._replace(memory=update(memory, damping=raised))
 
-        unproven = ~memory.exact | _still_shrinks(task, state, face, diagnosis.trend.decrement)
+        unproven = ~memory.exact | _still_shrinks(task, state, active, diagnosis.progress.decrement)
         unproven &= diagnosis.status == int(Status.CONVERGED)
         diagnosis = diagnosis._replace(
             status=first_that_holds((unproven, RUNNING), otherwise=diagnosis.status),
-            dead_end=diagnosis.dead_end & memory.exact,
+            stagnant=diagnosis.stagnant & memory.exact,
         )
-        direction, probing = way_on(task, point, face, diagnosis, solved)
+        direction, probing = search_direction(task, point, active, diagnosis, solved)
         if self.stops_early:
             kind = first_that_holds((probing, diagnosis.kind), otherwise=Status.CONVERGED)
             diagnosis = diagnosis._replace(kind=kind)
-        rough_gain, exact_gain = _gains(task, state, face, direction)
+        rough_gain, exact_gain = _gains(task, state, active, direction)
         curved = (
             (point.nit >= _ACCELERATE_FROM) & (damping > 0) & ~memory.closing & ~diagnosis.short
         )
 
-        planned = with_plan(state, face, diagnosis, direction, damping, probing=probing)
+        planned = with_plan(state, active, diagnosis, direction, damping, probing=probing)
         # After a rejected trial the iterate is the same, and only the step is new.
         search = update(planned.search, noise=state.search.noise)
-        again = planned._replace(point=point, trend=state.trend, search=search)
+        again = planned._replace(point=point, progress=state.progress, search=search)
         planned = select(memory.diagnosed, again, planned)
         settling = (
             diagnosis.short
-            | (diagnosis.trend.idle > 0)
-            | (diagnosis.trend.decrement <= diagnosis.noise)
+            | (diagnosis.progress.idle > 0)
+            | (diagnosis.progress.decrement <= diagnosis.noise)
         )
         memory = update(
             memory,
@@ -179,19 +189,19 @@ class Levenberg(HalvingMethod):
             reviewed=False,
             diagnosed=False,
             spectrum=solved.spectrum,
-            bend=Bend(curved, face.scale.size, metric),
+            bend=Bend(curved, active.scale.size, metric),
         )
         planned = unless_blocked(task, state, diagnosis, step, planned._replace(memory=memory))
         return select(solved.ok, select(too_long, overlong, planned), failed)
 
-    def retreat(self, task: Task, state: State) -> State:
+    def retreat(self, task: Task, state: DescentState) -> DescentState:
         search, memory = state.search, state.memory
         # The damping starts to tell at the curvature along the step, and rises faster each time.
         base = jnp.maximum(memory.damping, memory.stiffness / _RISE)
         memory = update(
             memory,
             damping=base * (1 << jnp.minimum(search.rejections, _MAX_REDAMPINGS)),
-            radius=jnp.clip(search.reach / 2, _LEAST_RADIUS, memory.radius),
+            radius=jnp.clip(search.scaled_norm / 2, _LEAST_RADIUS, memory.radius),
             reviewed=True,
             diagnosed=True,
         )
@@ -199,37 +209,39 @@ class Levenberg(HalvingMethod):
         halves = memory.closing | search.probing | (search.rejections > _MAX_REDAMPINGS)
         return select(halves, super().retreat(task, state), redamped)
 
-    def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
+    def final_curvature(
+        self, task: Task, state: DescentState, hess: Array | None
+    ) -> tuple[Point, FinalCurvature]:
         assert hess is not None
         if self.stops_early:
             unit, heading = (
-                state.trend.unit,
-                state.trend.heading(state.point, state.search.direction),
+                state.progress.unit,
+                state.progress.heading(state.point, state.search.direction),
             )
             walled = kinks.as_bounds(task, state.point.x, state.search.kinks)
-            point, survey = survey_by_true_hessian(walled, state.point, unit, heading, hess)
-            survey = survey._replace(kinks=kinks.gaps(point.x, state.search.kinks, survey.free))
+            point, final = by_true_hessian(walled, state.point, unit, heading, hess)
+            final = final._replace(kinks=kinks.gaps(point.x, state.search.kinks, final.free))
         else:
-            point, survey = super().survey(task, state, hess)
+            point, final = super().final_curvature(task, state, hess)
         # Curvature that comes from S alone makes a minimum, but J has lost rank there.
-        vanished = survey.diagonal <= task.eps**0.5 * jnp.abs(jnp.diagonal(hess[REST]))
-        vanished = vanished if survey.free is None else vanished & survey.free
+        vanished = final.diagonal <= task.eps**0.5 * jnp.abs(jnp.diagonal(hess[SECOND_ORDER]))
+        vanished = vanished if final.free is None else vanished & final.free
         lost = is_success(point.status) & jnp.any(vanished)
         status = first_that_holds((lost, Status.SINGULAR), otherwise=point.status)
-        heading = jnp.where(lost, jnp.where(vanished, survey.size, 0), survey.heading)
-        return update(point, status=status), survey._replace(heading=heading)
+        heading = jnp.where(lost, jnp.where(vanished, final.size, 0), final.heading)
+        return update(point, status=status), final._replace(heading=heading)
 
 
-def _review(task: Task, state: State) -> Memory:
+def _review(task: Task, state: DescentState) -> LevenbergMemory:
     """Learn from the step that led to this iterate."""
     memory, search = state.memory, state.search
     gain = memory.last_fun - state.point.fun
     ratio = gain / jnp.where(memory.exact, memory.exact_gain, memory.rough_gain)
     damping = memory.damping * jnp.fmin(jnp.fmax(1 / _FALL, 1 - (2 * ratio - 1) ** 3), 2)
-    needless = damping < jnp.maximum(_NEEDLESS * state.trend.lowest, task.zero_curvature)
+    needless = damping < jnp.maximum(_NEEDLESS * state.progress.min_eigenvalue, task.zero_curvature)
     # Damping can hide a long step along a flat valley, so the solve may not end under it.
     needless |= memory.closing
-    trusted = (jnp.abs(ratio - 1) < _WELL_PREDICTED) & (search.reach > memory.radius / 4)
+    trusted = (jnp.abs(ratio - 1) < _WELL_PREDICTED) & (search.scaled_norm > memory.radius / 4)
     better = jnp.abs(gain - memory.exact_gain) < jnp.abs(gain - memory.rough_gain)
     return update(
         memory,
@@ -240,66 +252,71 @@ def _review(task: Task, state: State) -> Memory:
     )
 
 
-def _still_shrinks(task: Task, state: State, face: Face, decrement: Array) -> Array:
+def _still_shrinks(task: Task, state: DescentState, active: ActiveSet, decrement: Array) -> Array:
     """In a nearly exact fit, a step too small to matter to x can still change the dispersion."""
-    rounding = task.eps**2 * jnp.sum(face.diagonal * face.scale.size**2)
+    rounding = task.eps**2 * jnp.sum(active.diagonal * active.scale.size**2)
     matters = decrement > rounding + task.eps ** (1 / 3) * state.point.fun
-    return matters & (decrement < state.trend.decrement / _RISE)
+    return matters & (decrement < state.progress.decrement / _RISE)
 
 
-def _with_linear_sizes(state: State, face: Face) -> Face:
+def _with_linear_sizes(state: DescentState, active: ActiveSet) -> ActiveSet:
     """Let a height that is out by a large factor be put right in one step.
 
     Otherwise the other parameters make up for it meanwhile, and cross poles or land on plateaus.
     """
-    slope, size = jnp.abs(state.point.jac), face.scale.size
-    own_step = slope / face.diagonal
-    is_linear = jnp.abs(jnp.diagonal(state.hess[REST])) < _LINEAR * face.diagonal
+    slope, size = jnp.abs(state.point.jac), active.scale.size
+    own_step = slope / active.diagonal
+    is_linear = jnp.abs(jnp.diagonal(state.hess[SECOND_ORDER])) < _LINEAR * active.diagonal
     leaps = is_linear & (own_step > _FAR_OUT * size)
     leaps &= own_step * slope / 2 > _WORTH_A_LEAP * state.point.fun
     size = jnp.where(leaps & (own_step < jnp.inf), own_step / _LEAST_RADIUS, size)
-    return face._replace(scale=face.scale._replace(size=size))
+    return active._replace(scale=active.scale._replace(size=size))
 
 
-def _metric(point: Point, face: Face) -> Array:
-    size = face.scale.size
-    largest = jnp.max(face.only(face.diagonal) * size * size)
+def _metric(point: Point, active: ActiveSet) -> Array:
+    size = active.scale.size
+    largest = jnp.max(active.only(active.diagonal) * size * size)
     largest = jnp.where(largest > 0, largest, jnp.where(point.fun > 0, point.fun, 1))
-    return face.only(largest / (size * size))
+    return active.only(largest / (size * size))
 
 
-def _with_rest(hess: Array, wanted: Array | bool) -> Array:
-    return jnp.stack([hess[GRAM], jnp.where(wanted, hess[REST], 0), hess[FACTOR]])
+def _with_second_order(hess: Array, wanted: Array | bool) -> Array:
+    return jnp.stack([hess[GRAM], jnp.where(wanted, hess[SECOND_ORDER], 0), hess[FACTOR]])
 
 
-def _gains(task: Task, state: State, face: Face, direction: Array) -> tuple[Array, Array]:
+def _gains(
+    task: Task, state: DescentState, active: ActiveSet, direction: Array
+) -> tuple[Array, Array]:
     """The decreases that J'J and the true Hessian predict."""
-    x, hess = state.point.x, face.matrix(task.curvature, state.hess)
-    step = direction if task.box is None else face.only(task.box.clip(x + direction) - x)
+    x, hess = state.point.x, active.matrix(task.curvature, state.hess)
+    step = direction if task.box is None else active.only(task.box.clip(x + direction) - x)
     mean_slope = (
-        face.only(state.point.jac) + task.curvature.times(_with_rest(hess, False), step) / 2
+        active.only(state.point.jac)
+        + task.curvature.times(_with_second_order(hess, False), step) / 2
     )
     rough = -jnp.sum(step * mean_slope)
-    return rough, rough - jnp.sum(hess[REST] * step[:, None] * step[None]) / 2
+    return rough, rough - jnp.sum(hess[SECOND_ORDER] * step[:, None] * step[None]) / 2
 
 
-def _free(task: Task, state: State, v: Array) -> Array:
+def _free(task: Task, state: DescentState, v: Array) -> Array:
     return v if task.box is None else jnp.where(state.memory.bend.metric > 0, v, 0)
 
 
-def _probe(task: Task, state: State) -> Array:
+def _probe(task: Task, state: DescentState) -> Array:
     return clip(task.box, state.point.x + _PROBE * _free(task, state, state.search.direction))
 
 
-def _accelerated(task: Task, state: State, probe: Trial) -> Search:
+def _accelerated(task: Task, state: DescentState, probe: Trial) -> Search:
     """The planned step, bent so as to cancel the residuals' second derivative along it."""
     point, search, memory, curvature = state.point, state.search, state.memory, task.curvature
     _, size, metric = memory.bend
-    model, step = _with_rest(state.hess, memory.exact), _free(task, state, search.direction)
+    model, step = _with_second_order(state.hess, memory.exact), _free(task, state, search.direction)
     model = model if task.box is None else curvature.restrict(model, metric > 0)
-    linear = point.jac + curvature.times(_with_rest(model, False), probe.x - point.x)
+    linear = point.jac + curvature.times(_with_second_order(model, False), probe.x - point.x)
     bend = _free(task, state, probe.jac - linear) / _PROBE**2
     correction = curvature.factor_solve(model, memory.damping * metric, -bend[None])[0][0]
-    correction = jnp.where(reach(size, correction) < _MAX_BEND * reach(size, step), correction, 0)
+    correction = jnp.where(
+        scaled_norm(size, correction) < _MAX_BEND * scaled_norm(size, step), correction, 0
+    )
     bent = search.direction + correction
-    return update(search, direction=bent, reach=reach(size, step + correction))
+    return update(search, direction=bent, scaled_norm=scaled_norm(size, step + correction))

@@ -6,11 +6,21 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnewton._methods.base import Point, Task, Trial
-from jaxnewton._methods.descent import Change, State, end_if, examine, unless_blocked, with_plan
-from jaxnewton._methods.steps.face import Face
-from jaxnewton._methods.steps.halving import HalvingMethod, sidestep
-from jaxnewton._methods.steps.shift import (
+from jaxnewton._certificate.diagnosis import Diagnosis
+from jaxnewton._methods.descent import (
+    Change,
+    DescentState,
+    end_if,
+    examine,
+    unless_blocked,
+    with_plan,
+)
+from jaxnewton._methods.halving import HalvingMethod, negative_curvature_step
+from jaxnewton._problem.task import Point, Task, Trial
+from jaxnewton._status import Status
+from jaxnewton._steps.active_set import ActiveSet
+from jaxnewton._steps.scales import scaled_norm
+from jaxnewton._steps.shift import (
     FIRST_SHIFT,
     SHIFT_FACTOR,
     Shifted,
@@ -19,9 +29,6 @@ from jaxnewton._methods.steps.shift import (
     shift_metric,
     solve_shifted,
 )
-from jaxnewton._methods.steps.units import reach
-from jaxnewton._methods.verdict.diagnosis import Diagnosis
-from jaxnewton._status import Status
 from jaxnewton._tracing.types import select, update
 
 # Near a saddle the step shrinks and the negative curvature does not. This ratio marks one.
@@ -39,7 +46,7 @@ _IDLE_SHARE = 0.25
 _FAR = 100
 
 
-class Memory(NamedTuple):
+class NewtonMemory(NamedTuple):
     # The shift for the next factorisation. Each new iterate starts from zero.
     shift: Array
     # Where the search for a shift starts, from the last one that worked.
@@ -64,20 +71,20 @@ class Newton(HalvingMethod):
 
     can_hold_kinks: ClassVar[bool] = True
 
-    def first_memory(self, x: Array) -> Memory:
+    def first_memory(self, x: Array) -> NewtonMemory:
         real = lambda value: jnp.full((), value, x.dtype)
-        return Memory(real(0), real(FIRST_SHIFT), real(_FIRST_RADIUS), Spectrum.unknown(x))
+        return NewtonMemory(real(0), real(FIRST_SHIFT), real(_FIRST_RADIUS), Spectrum.unknown(x))
 
-    def plan(self, task: Task, state: State) -> State:
+    def plan(self, task: Task, state: DescentState) -> DescentState:
         point, memory = state.point, state.memory
         diagonal = task.curvature.diagonal(state.hess)
-        face = Face.at(task, point, diagonal, state.trend.unit, state.search.blocked)
-        metric = shift_metric(face, point)
-        guess = first_guess(memory.carried, face, metric)
-        hopeless = (memory.shift == 0) & (jnp.min(face.only(diagonal, 1)) <= 0)
+        active = ActiveSet.at(task, point, diagonal, state.progress.unit, state.search.blocked)
+        metric = shift_metric(active, point)
+        guess = first_guess(memory.carried, active, metric)
+        hopeless = (memory.shift == 0) & (jnp.min(active.only(diagonal, 1)) <= 0)
         shift = jnp.where(hopeless, guess, memory.shift)
         solved = solve_shifted(
-            task.curvature, state.hess, face, point.jac, shift, metric, memory.spectrum
+            task.curvature, state.hess, active, point.jac, shift, metric, memory.spectrum
         )
 
         # Not positive definite: the next pass factorises again, with a larger shift.
@@ -86,22 +93,22 @@ class Newton(HalvingMethod):
         retry = end_if(~jnp.isfinite(larger), Status.LINE_SEARCH_FAILED, retry)
 
         # Positive definite: take the step, and add a sidestep at a saddle or a dead end.
-        diagnosis = examine(task, state, face, solved.evidence)
-        direction, probing = way_on(task, point, face, diagnosis, solved)
+        diagnosis = examine(task, state, active, solved.evidence)
+        direction, probing = search_direction(task, point, active, diagnosis, solved)
         trusted = diagnosis.steady | (point.nit == 0)
         radius = jnp.where(
             shift > 0, memory.radius, jnp.where(trusted, jnp.inf, jnp.ones_like(shift))
         )
-        size = jnp.maximum(face.scale.size, diagnosis.span)
-        is_far = jnp.max(jnp.abs(point.x)) > _FAR * (state.trend.first_norm + 1)
+        size = jnp.maximum(active.scale.size, diagnosis.span)
+        is_far = jnp.max(jnp.abs(point.x)) > _FAR * (state.progress.first_norm + 1)
         cautious = ~(trusted | is_far | probing) & (shift == 0)
-        waits = cautious & _is_dragged(point, face, diagnosis, direction, size)
+        waits = cautious & _is_dragged(point, active, diagnosis, direction, size)
         direction = jnp.where(waits, 0, direction)
-        length = jnp.where(is_far, 1, jnp.minimum(1, radius / reach(size, direction)))
-        planned = with_plan(state, face, diagnosis, direction, shift, length, probing)
+        length = jnp.where(is_far, 1, jnp.minimum(1, radius / scaled_norm(size, direction)))
+        planned = with_plan(state, active, diagnosis, direction, shift, length, probing)
 
         shrunk = jnp.where(
-            diagnosis.trend.idle > 0, shift / _IDLE_SHIFT_FACTOR, shift / SHIFT_FACTOR
+            diagnosis.progress.idle > 0, shift / _IDLE_SHIFT_FACTOR, shift / SHIFT_FACTOR
         )
         # A step that had to be cut short was shifted too little.
         shrunk = jnp.where(length < 1, 2 * shift, shrunk)
@@ -112,32 +119,34 @@ class Newton(HalvingMethod):
         planned = unless_blocked(task, state, diagnosis, solved.evidence.step, planned)
         return select(solved.ok, planned, retry)
 
-    def accepts(self, task: Task, state: State, trial: Trial) -> Array:
+    def accepts(self, task: Task, state: DescentState, trial: Trial) -> Array:
         """Nothing vouches for the first Hessian, so a leap from it must find f quadratic."""
         point, search = state.point, state.search
-        leaps = (point.nit == 0) & (search.shift == 0) & (search.length * search.reach > 1)
+        leaps = (point.nit == 0) & (search.shift == 0) & (search.length * search.scaled_norm > 1)
         rise, here, there = Change.over(task, point, trial)
         misled = jnp.abs(rise - (here + there) / 2) > search.noise - _QUADRATIC * rise
         return super().accepts(task, state, trial) & ~(leaps & misled)
 
 
-def _is_dragged(point: Point, face: Face, diagnosis: Diagnosis, step: Array, size: Array) -> Array:
+def _is_dragged(
+    point: Point, active: ActiveSet, diagnosis: Diagnosis, step: Array, size: Array
+) -> Array:
     """The parameters that the others' errors would carry far outwards, for next to no gain."""
     leaps = jnp.where(point.x < 0, -step, step) > _FIRST_RADIUS * size
-    effect = jnp.sum(jnp.where(leaps, jnp.sqrt(jnp.abs(face.diagonal)) * jnp.abs(step), 0))
-    return leaps & (effect * effect < _IDLE_SHARE * diagnosis.trend.decrement)
+    effect = jnp.sum(jnp.where(leaps, jnp.sqrt(jnp.abs(active.diagonal)) * jnp.abs(step), 0))
+    return leaps & (effect * effect < _IDLE_SHARE * diagnosis.progress.decrement)
 
 
-def way_on(
-    task: Task, point: Point, face: Face, diagnosis: Diagnosis, solved: Shifted
+def search_direction(
+    task: Task, point: Point, active: ActiveSet, diagnosis: Diagnosis, solved: Shifted
 ) -> tuple[Array, Array]:
     """The direction to take, and whether it is only a probe for a way out of a dead end."""
     evidence, zero = solved.evidence, task.zero_curvature
-    saddle = -evidence.lowest > jnp.maximum(zero, _SADDLE_RATIO * diagnosis.step_size)
-    probing = diagnosis.dead_end & ~saddle & (evidence.shift <= SHIFT_FACTOR**2 * zero)
+    saddle = -evidence.min_eigenvalue > jnp.maximum(zero, _SADDLE_RATIO * diagnosis.step_size)
+    probing = diagnosis.stagnant & ~saddle & (evidence.shift <= SHIFT_FACTOR**2 * zero)
     # The way to a degenerate point at zero shrinks the sizes, and a probe must still show.
-    size = jnp.where(probing, jnp.maximum(face.scale.size, diagnosis.span), face.scale.size)
-    aside = sidestep(task, point, face, solved.least_curved, size)
+    size = jnp.where(probing, jnp.maximum(active.scale.size, diagnosis.span), active.scale.size)
+    aside = negative_curvature_step(task, point, active, solved.least_curved, size)
     if task.box is not None:
         # What the bounds leave of a downward direction need not curve downwards.
         probing |= saddle & diagnosis.short & jnp.any(task.box.blocks(point.x, aside))

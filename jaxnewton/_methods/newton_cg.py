@@ -6,23 +6,23 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._methods.base import Point, Survey, Task, all_finite
-from jaxnewton._methods.descent import State, end_if, examine, unless_blocked, with_plan
-from jaxnewton._methods.steps.conjugate import (
+from jaxnewton._certificate.final_curvature import FinalCurvature
+from jaxnewton._methods.descent import DescentState, end_if, examine, unless_blocked, with_plan
+from jaxnewton._methods.halving import HalvingMethod, negative_curvature_step
+from jaxnewton._problem.box import projected
+from jaxnewton._problem.task import Point, Task, all_finite
+from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
+from jaxnewton._steps.active_set import ActiveSet
+from jaxnewton._steps.conjugate import (
     Conjugate,
     Operator,
     conjugate_gradients,
+    min_scaled_eigenvalue,
     product_budget,
-    relative_lowest,
     search_budget,
 )
-from jaxnewton._methods.steps.face import Face
-from jaxnewton._methods.steps.halving import HalvingMethod, sidestep
-from jaxnewton._methods.steps.shift import probe
-from jaxnewton._methods.steps.units import Scale, units_by_gradient
-from jaxnewton._methods.verdict.diagnosis import Evidence
-from jaxnewton._problem.box import projected
-from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
+from jaxnewton._steps.scales import Scale, units_by_gradient
+from jaxnewton._steps.shift import Evidence, probe
 from jaxnewton._tracing.types import update
 
 # The loosest relative residual of the forcing sequence (Nocedal and Wright, algorithm 7.1).
@@ -37,15 +37,15 @@ _MULTIPLES = (1.0, 0.83, 0.71, 0.59)
 _MAX_RESCALED = 200
 
 
-class Memory(NamedTuple):
+class NewtonCGMemory(NamedTuple):
     first_norm: Array
     # The curvature along the planned direction, to compare with that at the next iterate.
     bend: Array
     # The last step was so small that truncation, not convergence, may have made it so.
     closing: Array
-    # Conjugate gradients work on x over `units`. `highest` is the greatest curvature met there.
+    # Conjugate gradients work on x over `units`. The greatest curvature met there follows.
     units: Array
-    highest: Array
+    max_eigenvalue: Array
 
 
 class Check(NamedTuple):
@@ -77,63 +77,69 @@ class NewtonCG(HalvingMethod):
     stores_matrix: ClassVar[bool] = False
     calls_objective: ClassVar[bool] = True
 
-    def first_memory(self, x: Array) -> Memory:
+    def first_memory(self, x: Array) -> NewtonCGMemory:
         zero = jnp.zeros((), x.dtype)
         units = jnp.ones(x.shape if x.size <= _MAX_RESCALED else (), x.dtype)
-        return Memory(zero, zero, jnp.bool_(False), units, zero)
+        return NewtonCGMemory(zero, zero, jnp.bool_(False), units, zero)
 
-    def plan(self, task: Task, state: State) -> State:
+    def plan(self, task: Task, state: DescentState) -> DescentState:
         point, memory, n = state.point, state.memory, state.point.x.size
         at_start, units = point.nit == 0, memory.units
         if units.ndim:
             units = jnp.where(at_start, units_by_gradient(point.x, point.fun, point.jac), units)
-        diagonal = _diagonal(point, memory.highest, units)
-        face = Face.at(task, point, diagonal, state.trend.unit, state.search.blocked)
-        product, gradient = _product(task, point, face, units), units * face.only(point.jac)
+        diagonal = _diagonal(point, memory.max_eigenvalue, units)
+        active = ActiveSet.at(task, point, diagonal, state.progress.unit, state.search.blocked)
+        product, gradient = _product(task, point, active, units), units * active.only(point.jac)
         # A batch runs this for every member. Those that have no use for it get no products.
         due = point.running & ~state.search.ready
 
         def bend_along(direction: Array) -> Array:
-            scaled = face.only(direction / units)
+            scaled = active.only(direction / units)
             peak = jnp.max(jnp.abs(scaled))
             unit = jnp.where(peak > 0, scaled / peak, probe(point.x))
             # Held parameters count as the identity, so that a vertex has a curvature too.
-            image = product(unit) + (unit - face.only(unit))
+            image = product(unit) + (unit - active.only(unit))
             return jnp.sum(unit * image) / jnp.sum(unit * unit)
 
         norm = jnp.max(jnp.abs(gradient))
         first_norm = jnp.where(at_start, norm, memory.first_norm)
-        tightest = task.recipe.hessian_error**0.5
+        tightest = task.spec.hessian_error**0.5
         forcing = jnp.clip(jnp.sqrt(norm / first_norm), tightest, _LOOSEST)
         forcing = jnp.where(memory.closing | ~(norm > 0), tightest, forcing)
         cg = conjugate_gradients(product, -gradient, forcing, jnp.where(due, product_budget(n), 0))
-        diagonal = _diagonal(point, cg.highest, units)
-        scale = Scale.at(point.x, point.fun, face.only(point.jac), diagonal, state.trend.unit)
-        face = face._replace(diagonal=diagonal, scale=scale)
+        diagonal = _diagonal(point, cg.max_eigenvalue, units)
+        scale = Scale.at(point.x, point.fun, active.only(point.jac), diagonal, state.progress.unit)
+        active = active._replace(diagonal=diagonal, scale=scale)
         # At negative curvature, go on along that direction as if the curvature were positive.
         last = units * cg.direction
-        onward = last * (norm * cg.error / (jnp.abs(cg.lowest) * cg.direction_norm))
+        onward = last * (norm * cg.error / (jnp.abs(cg.min_eigenvalue) * cg.direction_norm))
         onward = jnp.where(
-            all_finite(onward), onward, sidestep(task, point, face, last, scale.size) * 10
+            all_finite(onward),
+            onward,
+            negative_curvature_step(task, point, active, last, scale.size) * 10,
         )
         step = jnp.where(cg.blocked & (cg.products == 1), onward, units * cg.solution)
 
         bend = bend_along(state.search.direction)
-        evidence = Evidence(step, bend, memory.bend, relative_lowest(cg), jnp.zeros_like(bend))
-        diagnosis = examine(task, state, face, evidence)
+        evidence = Evidence(
+            step, bend, memory.bend, min_scaled_eigenvalue(cg), jnp.zeros_like(bend)
+        )
+        diagnosis = examine(task, state, active, evidence)
 
         # The gradient's Krylov space can miss negative curvature altogether, so look elsewhere too.
         converged = diagnosis.status == int(Status.CONVERGED)
-        ending = due & (converged | diagnosis.dead_end)
+        ending = due & (converged | diagnosis.stagnant)
         no = jnp.zeros_like(ending)
         unchecked = Check(step, probing=no, blocked=no, products=jnp.zeros_like(cg.products))
 
         def look_elsewhere() -> Check:
-            run, _ = _search(task, point, face, product, ending)
-            saddle = relative_lowest(run) < -task.zero_curvature
+            run, _ = _search(task, point, active, product, ending)
+            saddle = min_scaled_eigenvalue(run) < -task.zero_curvature
             probing = ~saddle & (run.blocked | ~converged)
             way = jnp.where(run.blocked | ~(norm > 0), units * run.direction, step)
-            aside = sidestep(task, point, face, way, jnp.maximum(scale.size, diagnosis.span))
+            aside = negative_curvature_step(
+                task, point, active, way, jnp.maximum(scale.size, diagnosis.span)
+            )
             if task.box is not None:
                 probing |= saddle & jnp.any(task.box.blocks(point.x, aside))
             return Check(
@@ -151,61 +157,67 @@ class NewtonCG(HalvingMethod):
             state, point=point._replace(nhev=point.nhev + cg.products + check.products + 2)
         )
         planned = update(
-            with_plan(state, face, diagnosis, check.direction, 0, probing=check.probing),
-            memory=Memory(first_norm, bend_along(check.direction), closing, units, cg.highest),
+            with_plan(state, active, diagnosis, check.direction, 0, probing=check.probing),
+            memory=NewtonCGMemory(
+                first_norm, bend_along(check.direction), closing, units, cg.max_eigenvalue
+            ),
         )
         state = unless_blocked(task, state, diagnosis, step, planned)
-        broken = ~all_finite(bend, cg.highest)
+        broken = ~all_finite(bend, cg.max_eigenvalue)
         state = end_if(broken & at_start, Status.NONFINITE_START, state)
         return end_if(broken, Status.LINE_SEARCH_FAILED, state)
 
-    def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
+    def final_curvature(
+        self, task: Task, state: DescentState, hess: Array | None
+    ) -> tuple[Point, FinalCurvature]:
         point, units = state.point, state.memory.units
         claimed = is_success(point.status)
-        face = Face.at(task, point, _diagonal(point, state.memory.highest, units), state.trend.unit)
-        product = _product(task, point, face, units)
-        run, finished = _search(task, point, face, product, claimed)
+        active = ActiveSet.at(
+            task, point, _diagonal(point, state.memory.max_eigenvalue, units), state.progress.unit
+        )
+        product = _product(task, point, active, units)
+        run, finished = _search(task, point, active, product, claimed)
         # The search has solved for a random vector, which is a round of inverse iteration.
         peak = jnp.max(jnp.abs(run.solution))
         mode = run.solution / peak
         image, miss = _repeated(
-            product, jnp.where(claimed, mode, 1), _random_vector(point, face, claimed) / peak
+            product, jnp.where(claimed, mode, 1), _random_vector(point, active, claimed) / peak
         )
         status = first_that_holds(
-            (relative_lowest(run) < -(task.zero_curvature**0.5), Status.INDEFINITE),
+            (min_scaled_eigenvalue(run) < -(task.zero_curvature**0.5), Status.INDEFINITE),
             (run.blocked, Status.SINGULAR),
             (claimed & ~finished, Status.UNCERTIFIED),
             (claimed & (miss > _LARGEST_MISS), Status.SINGULAR),
             otherwise=point.status,
         )
-        diagonal = _diagonal(point, run.highest, units)
+        diagonal = _diagonal(point, run.max_eigenvalue, units)
         gradient = projected(task.box, point.x, point.jac)
-        heading = state.trend.heading(point, state.search.direction)
-        return update(point, status=status, nhev=point.nhev + run.products), Survey(
+        heading = state.progress.heading(point, state.search.direction)
+        return update(point, status=status, nhev=point.nhev + run.products), FinalCurvature(
             diagonal=diagonal,
             flattest=units * mode,
-            lowest=jnp.sum(mode * image) / (run.highest * jnp.sum(mode * mode)),
-            decrement=state.trend.decrement,
+            min_eigenvalue=jnp.sum(mode * image) / (run.max_eigenvalue * jnp.sum(mode * mode)),
+            decrement=state.progress.decrement,
             heading=jnp.where(run.blocked, units * run.direction, heading),
-            size=face.scale.size,
-            free=face.free,
+            size=active.scale.size,
+            free=active.free,
             broken=~jnp.isfinite(image) & all_finite(gradient),
         )
 
 
-def _diagonal(point: Point, highest: Array, units: Array) -> Array:
+def _diagonal(point: Point, max_eigenvalue: Array, units: Array) -> Array:
     """A bound on the Hessian's diagonal."""
-    return jnp.broadcast_to(highest / units / units, point.x.shape)
+    return jnp.broadcast_to(max_eigenvalue / units / units, point.x.shape)
 
 
-def _product(task: Task, point: Point, face: Face, units: Array) -> Operator:
+def _product(task: Task, point: Point, active: ActiveSet, units: Array) -> Operator:
     product = task.problem.hessian_product(point.x, point.jac)
-    return face.operator(lambda v: units * product(units * v))
+    return active.operator(lambda v: units * product(units * v))
 
 
-def _random_vector(point: Point, face: Face, wanted: Array) -> Array:
+def _random_vector(point: Point, active: ActiveSet, wanted: Array) -> Array:
     # Tying the constant to `wanted` keeps XLA from slowly reducing it as it compiles.
-    return face.only(jnp.where(wanted, probe(point.x), jnp.zeros_like(point.x)))
+    return active.only(jnp.where(wanted, probe(point.x), jnp.zeros_like(point.x)))
 
 
 def _repeated(product: Operator, vector: Array, expected: Array) -> tuple[Array, Array]:
@@ -222,7 +234,7 @@ def _repeated(product: Operator, vector: Array, expected: Array) -> tuple[Array,
 
 
 def _search(
-    task: Task, point: Point, face: Face, product: Operator, wanted: Array
+    task: Task, point: Point, active: ActiveSet, product: Operator, wanted: Array
 ) -> tuple[Conjugate, Array]:
     """Solve for a pseudo-random vector, and say whether that converged.
 
@@ -230,7 +242,7 @@ def _search(
     downward direction. So a residual below a random vector's part rules such directions out.
     """
     n = point.x.size
-    start = _random_vector(point, face, wanted)
+    start = _random_vector(point, active, wanted)
     rtol, budget = _CHANCE / n**0.5, jnp.where(wanted, search_budget(n), 0)
     run = conjugate_gradients(product, start, rtol, budget, flat=task.zero_curvature)
     return run, run.products < budget

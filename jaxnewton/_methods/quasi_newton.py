@@ -7,36 +7,28 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnewton import _checks
+from jaxnewton._certificate.diagnosis import has_diverged
+from jaxnewton._certificate.final_curvature import FinalCurvature
+from jaxnewton._certificate.true_hessian import by_true_hessian
 from jaxnewton._curvature.dense import Dense
-from jaxnewton._methods.base import (
-    Method,
-    Point,
-    Query,
-    Request,
-    Survey,
-    Task,
-    Trial,
-    all_finite,
-    plus_one_if,
-)
+from jaxnewton._inputs import checks
+from jaxnewton._methods.base import Method
 from jaxnewton._methods.descent import slope_along
-from jaxnewton._methods.steps import wolfe
-from jaxnewton._methods.steps.face import Face
-from jaxnewton._methods.steps.halving import SUFFICIENT_DECREASE
-from jaxnewton._methods.steps.units import reach, size_of_terms, span, units_by_gradient
-from jaxnewton._methods.verdict.diagnosis import has_diverged
-from jaxnewton._methods.verdict.true_hessian import survey_by_true_hessian
 from jaxnewton._problem.box import clip, projected
 from jaxnewton._problem.problem import ROUNDINGS
+from jaxnewton._problem.task import Point, Query, Request, Task, Trial, all_finite, plus_one_if
 from jaxnewton._status import Status, first_that_holds
+from jaxnewton._steps import wolfe
+from jaxnewton._steps.active_set import ActiveSet
+from jaxnewton._steps.scales import scaled_norm, size_of_terms, span, units_by_gradient
+from jaxnewton._steps.wolfe import SUFFICIENT_DECREASE
 from jaxnewton._tracing.types import select, update
 
 # The first trial from the identity, relative to the sizes of the parameters.
-_FIRST_REACH = 0.5
+_FIRST_SCALED_NORM = 0.5
 
 
-class State(NamedTuple):
+class QuasiNewtonState(NamedTuple):
     point: Point
     inverse: Array
     direction: Array
@@ -57,7 +49,7 @@ class QuasiNewton(Method):
     step_length: float | None
 
     def __init__(self, step: float | None = None) -> None:
-        length = None if step is None else _checks.real("step", step, positive=True)
+        length = None if step is None else checks.real("step", step, positive=True)
         object.__setattr__(self, "step_length", length)
 
     @property
@@ -72,9 +64,9 @@ class QuasiNewton(Method):
     def updated(self, inverse: Array, s: Array, y: Array) -> Array:
         """The inverse after a step `s` that changed the gradient by `y`."""
 
-    def init(self, task: Task, x: Array) -> State:
+    def init(self, task: Task, x: Array) -> QuasiNewtonState:
         zero = jnp.zeros((), x.dtype)
-        return State(
+        return QuasiNewtonState(
             point=Point.before_evaluating(x),
             inverse=jnp.eye(x.size, dtype=x.dtype),
             direction=jnp.zeros_like(x),
@@ -84,19 +76,23 @@ class QuasiNewton(Method):
             unit=jnp.abs(x),
         )
 
-    def ask(self, task: Task, state: State) -> Query:
+    def ask(self, task: Task, state: QuasiNewtonState) -> Query:
         x = clip(task.box, state.point.x + state.bracket.length * state.direction)
         return Query.at(x, Request.GRADIENT)
 
-    def matrix(self, state: State) -> Array:
+    def matrix(self, state: QuasiNewtonState) -> Array:
         return state.inverse
 
-    def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
+    def final_curvature(
+        self, task: Task, state: QuasiNewtonState, hess: Array | None
+    ) -> tuple[Point, FinalCurvature]:
         assert hess is not None
         point = update(state.point, nhev=state.point.nhev + state.point.x.size)
-        return survey_by_true_hessian(task, point, state.unit, state.direction, hess)
+        return by_true_hessian(task, point, state.unit, state.direction, hess)
 
-    def step(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
+    def step(
+        self, task: Task, state: QuasiNewtonState, trial: Trial, hess: Array | None
+    ) -> QuasiNewtonState:
         point, length, (x, fun, jac) = state.point, state.bracket.length, trial
         at_start = point.nfev == 0
         finite = all_finite(x, fun, projected(task.box, x, jac))
@@ -113,7 +109,9 @@ class QuasiNewton(Method):
         failed_start = state._replace(point=update(arrived, status=int(Status.NONFINITE_START)))
         return select(at_start | accepted, select(finite, moved, failed_start), rejected)
 
-    def _search(self, task: Task, state: State, trial: Point, finite: Array) -> tuple[Array, State]:
+    def _search(
+        self, task: Task, state: QuasiNewtonState, trial: Point, finite: Array
+    ) -> tuple[Array, QuasiNewtonState]:
         """Whether the line search ends at this trial, and the state to go on with if not."""
         point, direction, length = state.point, state.direction, state.bracket.length
         slope, new_slope = (slope_along(p.jac, direction, task) for p in (point, trial))
@@ -149,7 +147,7 @@ class QuasiNewton(Method):
         given_up = select(state.fresh | at_floor, ended, restarted)
         return accepted, select(exhausted, given_up, state._replace(bracket=bracket))
 
-    def _move(self, task: Task, state: State, point: Point) -> State:
+    def _move(self, task: Task, state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
         s, y = point.x - state.point.x, point.jac - state.point.jac
         if task.box is not None:
             y = jnp.where(s == 0, 0, y)
@@ -179,19 +177,19 @@ class QuasiNewton(Method):
         )
         return state._replace(point=update(point, status=status, examined=True))
 
-    def _aim(self, task: Task, state: State) -> State:
+    def _aim(self, task: Task, state: QuasiNewtonState) -> QuasiNewtonState:
         """Open the line search along the quasi-Newton direction."""
         point = state.point
         if self.step_length is None:
             units = units_by_gradient(point.x, point.fun, point.jac)
             identity = jnp.eye(units.size, dtype=units.dtype) * (units * units)[None]
             state = update(state, inverse=jnp.where(state.fresh, identity, state.inverse))
-        face = Face.at(task, point, 1 / _diagonal(state.inverse), state.unit)
-        direction = face.whole(-_times(state.inverse, face.only(point.jac)))
+        active = ActiveSet.at(task, point, 1 / _diagonal(state.inverse), state.unit)
+        direction = active.whole(-_times(state.inverse, active.only(point.jac)))
         if task.box is not None:
             direction = jnp.where(task.box.blocks(point.x, direction), 0, direction)
         if self.step_length is None:
-            length = jnp.where(state.fresh, _FIRST_REACH / reach(units, direction), 1)
+            length = jnp.where(state.fresh, _FIRST_SCALED_NORM / scaled_norm(units, direction), 1)
         else:
             length = jnp.full_like(point.fun, self.step_length)
         bracket = wolfe.Bracket.opening(slope_along(point.jac, direction, task), length)
@@ -237,14 +235,14 @@ class BFGS(QuasiNewton):
         return right - _outer(scaled, _times(right.T, y)) + _outer(s, scaled)
 
 
-def _with_status(state: State, status: Status | Array) -> State:
+def _with_status(state: QuasiNewtonState, status: Status | Array) -> QuasiNewtonState:
     return state._replace(point=update(state.point, status=first_that_holds(otherwise=status)))
 
 
-def _relative_size(task: Task, state: State) -> Array:
+def _relative_size(task: Task, state: QuasiNewtonState) -> Array:
     point, diagonal = state.point, 1 / _diagonal(state.inverse)
     size_of_f = size_of_terms(point.x, diagonal) + jnp.abs(point.fun) + task.fscale
-    return reach(span(point.x, state.unit, diagonal, size_of_f), state.direction)
+    return scaled_norm(span(point.x, state.unit, diagonal, size_of_f), state.direction)
 
 
 def _diagonal(matrix: Array) -> Array:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnewton import _checks
-from jaxnewton._methods.base import Point, plus_one_if
+from jaxnewton._inputs import checks
+from jaxnewton._inputs.layout import Layout
 from jaxnewton._methods.watch import Iterate, norm
-from jaxnewton._problem.layout import Layout
+from jaxnewton._problem.task import Point, plus_one_if
 from jaxnewton._status import RUNNING, Status, first_that_holds
 from jaxnewton._tracing.lift import Program, lift
 from jaxnewton._tracing.types import select, update
@@ -53,8 +53,8 @@ class Stop:
     def __post_init__(self) -> None:
         for name in ("gtol", "xtol", "ftol", "tol10", "max_grad"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, _checks.real(name, getattr(self, name)))
-        _checks.optional_callable("when", self.when)
+                object.__setattr__(self, name, checks.real(name, getattr(self, name)))
+        checks.optional_callable("when", self.when)
 
 
 class Recall(NamedTuple):

@@ -13,26 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnewton._methods.base import (
-    Method,
-    Point,
-    Query,
-    Request,
-    Survey,
-    Task,
-    Trial,
-    all_finite,
-    plus_one_if,
-)
+from jaxnewton._certificate.diagnosis import has_diverged
+from jaxnewton._certificate.final_curvature import FinalCurvature
+from jaxnewton._certificate.true_hessian import by_true_hessian
+from jaxnewton._methods.base import Method
 from jaxnewton._methods.differenced import Differences, on_bound
-from jaxnewton._methods.steps.face import Face
-from jaxnewton._methods.steps.halving import SUFFICIENT_DECREASE
-from jaxnewton._methods.steps.units import reach, span
-from jaxnewton._methods.verdict.diagnosis import has_diverged
-from jaxnewton._methods.verdict.true_hessian import survey_by_true_hessian
 from jaxnewton._problem.box import clip, projected
 from jaxnewton._problem.problem import ROUNDINGS
+from jaxnewton._problem.task import Point, Query, Request, Task, Trial, all_finite, plus_one_if
 from jaxnewton._status import RUNNING, Status, first_that_holds, is_one_of
+from jaxnewton._steps.active_set import ActiveSet
+from jaxnewton._steps.scales import scaled_norm, span
+from jaxnewton._steps.wolfe import SUFFICIENT_DECREASE
 from jaxnewton._tracing.types import select, update
 
 # The region shrinks if f falls by less than the first share of the prediction, and grows above the
@@ -64,7 +56,7 @@ _ESCAPES = 6
 _STRIDES, _STRIDE, _LITTLE, _NEGLIGIBLE = 3, 0.005, 1e-3, 1e-6
 
 
-class State(NamedTuple):
+class TrustRegionState(NamedTuple):
     point: Point
     estimate: Array
     # The half-widths of the region, which is a box.
@@ -101,9 +93,9 @@ class TrustRegion(Method):
     def returns_hessian(self) -> bool:
         return True
 
-    def init(self, task: Task, x: Array) -> State:
+    def init(self, task: Task, x: Array) -> TrustRegionState:
         ones, zeros, none = jnp.ones_like(x), jnp.zeros_like(x), jnp.int32(0)
-        return State(
+        return TrustRegionState(
             point=Point.before_evaluating(x),
             estimate=jnp.eye(x.size, dtype=x.dtype),
             radius=ones,
@@ -120,17 +112,19 @@ class TrustRegion(Method):
             scale=ones,
         )
 
-    def is_busy(self, state: State) -> Array:
+    def is_busy(self, state: TrustRegionState) -> Array:
         never_began = is_one_of(state.point.status, (Status.NONFINITE_START, Status.INVALID_BOUNDS))
         return state.point.running | (state.is_differencing & ~never_began) | (state.escapes > 0)
 
-    def ask(self, task: Task, state: State) -> Query:
+    def ask(self, task: Task, state: TrustRegionState) -> Query:
         point, curvature = state.point, task.curvature.diagonal(state.estimate)
         probe = state.differences.next_point(task, point, curvature, state.scale)
         trial = clip(task.box, point.x + jnp.where(point.running, state.step, state.escape))
         return Query.at(jnp.where(state.is_differencing, probe, trial), Request.GRADIENT)
 
-    def step(self, task: Task, state: State, trial: Trial, hess: Array | None) -> State:
+    def step(
+        self, task: Task, state: TrustRegionState, trial: Trial, hess: Array | None
+    ) -> TrustRegionState:
         state = state._replace(point=update(state.point, nfev=state.point.nfev + 1))
         state = lax.cond(
             state.is_differencing,
@@ -141,14 +135,14 @@ class TrustRegion(Method):
         plans = state.point.running & ~state.is_renewing
         return lax.cond(plans, lambda state: _plan(task, state), lambda state: state, state)
 
-    def matrix(self, state: State) -> Array:
+    def matrix(self, state: TrustRegionState) -> Array:
         """Once the search has ended, it is the differenced Hessian."""
         return state.estimate
 
-    def survey(self, task: Task, state: State, hess: Array | None) -> tuple[Point, Survey]:
-        point, found = survey_by_true_hessian(
-            task, state.point, state.unit, state.step, state.estimate
-        )
+    def final_curvature(
+        self, task: Task, state: TrustRegionState, hess: Array | None
+    ) -> tuple[Point, FinalCurvature]:
+        point, found = by_true_hessian(task, state.point, state.unit, state.step, state.estimate)
         # After a runaway, these come of the rounding that stopped it.
         running = state.strides >= _STRIDES
         lost = jnp.any(running) & is_one_of(
@@ -159,7 +153,7 @@ class TrustRegion(Method):
         return update(point, status=status), found._replace(heading=heading)
 
 
-def _try(task: Task, state: State, answer: Trial) -> State:
+def _try(task: Task, state: TrustRegionState, answer: Trial) -> TrustRegionState:
     """The start, a step, or a way out of the point at which the search ended."""
     point, (x, fun, jac) = state.point, answer
     at_start, finite = point.nfev == 1, all_finite(fun, jac)
@@ -187,19 +181,19 @@ def _try(task: Task, state: State, answer: Trial) -> State:
     )
 
 
-def _difference(task: Task, state: State, probe: Trial) -> State:
+def _difference(task: Task, state: TrustRegionState, probe: Trial) -> TrustRegionState:
     point, curvature = state.point, task.curvature.diagonal(state.estimate)
-    heard = state.differences.hear(task, point, curvature, state.scale, probe)
+    told = state.differences.tell(task, point, curvature, state.scale, probe)
 
-    def use(state: State) -> State:
-        hess = heard.matrix(task)
+    def use(state: TrustRegionState) -> TrustRegionState:
+        hess = told.matrix(task)
         state = state._replace(point=update(point, nhev=point.nhev + 1))
         return select(point.running, _renew(task, state, hess), _end(task, state, hess))
 
-    return lax.cond(heard.is_whole, use, lambda state: state, state._replace(differences=heard))
+    return lax.cond(told.is_whole, use, lambda state: state, state._replace(differences=told))
 
 
-def _renew(task: Task, state: State, hess: Array) -> State:
+def _renew(task: Task, state: TrustRegionState, hess: Array) -> TrustRegionState:
     """The Hessian where it is positive definite. Elsewhere only its scales are to be trusted."""
     point, scales = state.point, _scales(task, hess)
     is_first = point.nhev == 1
@@ -237,7 +231,7 @@ def _scale(task: Task, point: Point, diagonal: Array) -> Array:
     return jnp.where((error > 0) & jnp.isfinite(error), jnp.clip(1, least, most), 1)
 
 
-def _end(task: Task, state: State, hess: Array) -> State:
+def _end(task: Task, state: TrustRegionState, hess: Array) -> TrustRegionState:
     """With no slope and negative curvature, as a standard deviation may have at 0, look further."""
     point, diagonal = state.point, task.curvature.diagonal(hess)
     x, error = point.x, lax.rsqrt(-diagonal)
@@ -257,7 +251,7 @@ def _end(task: Task, state: State, hess: Array) -> State:
     )
 
 
-def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
+def _judge(task: Task, state: TrustRegionState, trial: Point, finite: Array) -> TrustRegionState:
     """Take the trial or not, and learn from it either way."""
     point, estimate = state.point, state.estimate
     s, y = trial.x - point.x, trial.jac - point.jac
@@ -287,7 +281,7 @@ def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
     updated = shrink * estimate - image[:, None] * image / bend + y[:, None] * y / jnp.sum(s * y)
 
     # A step that is lost in rounding must not close the region.
-    used = jnp.maximum(reach(state.radius, s), task.eps**0.25)
+    used = jnp.maximum(scaled_norm(state.radius, s), task.eps**0.25)
     shrunk = state.radius * used * jnp.where(ratio > 0, 0.5, 0.25)
     grown = jnp.maximum(jnp.minimum(2 * state.radius, state.scale), _GROWTH * jnp.abs(s))
     radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, grown), state.radius)
@@ -302,10 +296,12 @@ def _judge(task: Task, state: State, trial: Point, finite: Array) -> State:
         patience=state.patience - 1,
         idle=jnp.where(predicted > noise, 0, plus_one_if(~is_worthwhile, state.idle)),
     )
-    return _mind_runaway(task, judged, point, trial, predicted)
+    return _stop_divergence(task, judged, point, trial, predicted)
 
 
-def _mind_runaway(task: Task, state: State, before: Point, trial: Point, predicted: Array) -> State:
+def _stop_divergence(
+    task: Task, state: TrustRegionState, before: Point, trial: Point, predicted: Array
+) -> TrustRegionState:
     """Stop a runaway once rounding shows, as it does long before a correlation reaches 1.
 
     Further out the search would follow the rounding, to values below any true one.
@@ -333,14 +329,14 @@ def _mind_runaway(task: Task, state: State, before: Point, trial: Point, predict
     )
 
 
-def _plan(task: Task, state: State) -> State:
+def _plan(task: Task, state: TrustRegionState) -> TrustRegionState:
     """Choose the next trial, and say whether the search has ended."""
     point, box, diagonal = state.point, task.box, task.curvature.diagonal(state.estimate)
 
     def attempt(last: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         """The second attempt also holds those that the first would take through their bounds."""
         attempts, blocked, _, newton = last
-        step, whole = _steps(task, state, Face.at(task, point, diagonal, state.unit, blocked))
+        step, whole = _steps(task, state, ActiveSet.at(task, point, diagonal, state.unit, blocked))
         blocked = blocked if box is None else box.blocks(point.x, step) & ~box.fixed
         is_last = (attempts > 0) | ~jnp.any(blocked)
         following = jnp.where(is_last, 2, 1).astype(jnp.int32)
@@ -361,7 +357,7 @@ def _plan(task: Task, state: State) -> State:
 
     seen = point._replace(jac=projected(box, point.x, point.jac))
     size_of_f = jnp.sum(diagonal * point.x**2) + jnp.abs(point.fun) + task.fscale
-    size = reach(span(point.x, state.unit, diagonal, size_of_f), newton)
+    size = scaled_norm(span(point.x, state.unit, diagonal, size_of_f), newton)
     converged = (task.gradient_is_small(seen) & (size <= task.tol)) | jnp.all(seen.jac == 0)
     # The verdict tells the limit of rounding from a plateau, or from a search that has failed.
     idle = state.idle >= _IDLE_TRIALS
@@ -374,11 +370,11 @@ def _plan(task: Task, state: State) -> State:
     return update(state, point=update(point, status=status), step=step)
 
 
-def _steps(task: Task, state: State, face: Face) -> tuple[Array, Array]:
+def _steps(task: Task, state: TrustRegionState, active: ActiveSet) -> tuple[Array, Array]:
     """The least shifted step that stays in the region, by bisection; and the one with no shift."""
     radius = state.radius
-    scaled = face.matrix(task.curvature, state.estimate * radius[:, None] * radius)
-    slope = face.only(state.point.jac) * radius
+    scaled = active.matrix(task.curvature, state.estimate * radius[:, None] * radius)
+    slope = active.only(state.point.jac) * radius
     steepest = jnp.max(jnp.abs(slope))
     safe = steepest * slope.size**0.5
 
@@ -396,8 +392,8 @@ def _steps(task: Task, state: State, face: Face) -> tuple[Array, Array]:
     downhill = jnp.where(steepest > 0, -slope / steepest, 0)
     first: tuple[Array, ...] = top, jnp.full_like(safe, -1), top, downhill, downhill
     inside, whole = lax.while_loop(lambda last: last[2] - last[1] > 1, attempt, first)[3:]
-    approach = face.whole(jnp.zeros_like(radius))
-    return face.only(inside * radius, jnp.clip(approach, -radius, radius)), face.whole(
+    approach = active.whole(jnp.zeros_like(radius))
+    return active.only(inside * radius, jnp.clip(approach, -radius, radius)), active.whole(
         whole * radius
     )
 

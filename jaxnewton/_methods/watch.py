@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._methods.base import Point
-from jaxnewton._problem.layout import Layout
+from jaxnewton._inputs.layout import Layout
+from jaxnewton._problem.task import Point
 from jaxnewton._tracing.host import check_interrupt, read_words, to_words
 from jaxnewton._tracing.python_keys import ByBehaviour
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnewton._problem.layout import Layout, as_arrays
-from jaxnewton._tracing.lift import Program, is_numeric_array, lift
+from jaxnewton._inputs.layout import Layout, as_arrays, is_numeric_array
+from jaxnewton._tracing.lift import Program, lift
 from jaxnewton._tracing.types import vary, varying_axes
 from jaxnewton._tracing.walk import primitives
 

@@ -44,7 +44,7 @@ class Route(enum.Enum):
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class ProblemSpec:
     """The static half of a problem."""
 
     objective: Objective
@@ -112,52 +112,52 @@ class Recipe:
 class Problem:
     """A recipe with its arrays. `typical` is the parameters' scale for finite differences."""
 
-    recipe: Recipe
+    spec: ProblemSpec
     params: Params
     typical: Array | None
     box: Box | None
 
     def value(self, x: Array) -> Array:
-        return self.recipe.objective.fun(self.params.fun, x)[0]
+        return self.spec.objective.fun(self.params.fun, x)[0]
 
     def aux(self, x: Array) -> list[Array]:
-        program = self.recipe.objective.fun
+        program = self.spec.objective.fun
         return program(self.params.fun, x)[1:] if len(program.jaxpr.outvars) > 1 else []
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        if self.recipe.gradient is Route.REVERSE:
+        if self.spec.gradient is Route.REVERSE:
             return jax.value_and_grad(self.value)(x)
         return self.value(x), self.gradient(x)
 
     def gradient(self, x: Array) -> Array:
-        objective = self.recipe.objective
+        objective = self.spec.objective
         if objective.jac is not None:
             return objective.jac(self.params.jac, x)[0]
-        if self.recipe.gradient is Route.REVERSE:
+        if self.spec.gradient is Route.REVERSE:
             return jax.grad(self.value)(x)
-        if self.recipe.gradient is Route.FORWARD:
+        if self.spec.gradient is Route.FORWARD:
             return self._on_unit_vectors(lambda v: jax.jvp(self.value, (x,), (v,))[1], x)
         steps = self._steps(x, objective.eps ** (1 / 3))
         return differences.central(self.value, x, steps, self.box)
 
     def hessian(self, x: Array, gradient: Array) -> Array:
         """The Hessian at `x`, where the gradient is `gradient`."""
-        given = self.recipe.objective.hess
+        given = self.spec.objective.hess
         if given is not None:
             return given(self.params.hess, x)[0]
-        if self.recipe.hessian is Route.DIFFERENCES:
-            step = self.recipe.hessian_step
+        if self.spec.hessian is Route.DIFFERENCES:
+            step = self.spec.hessian_step
             steps = (
                 differences.fixed_steps(x, step)
                 if step
-                else self._steps(x, self.recipe.hessian_error)
+                else self._steps(x, self.spec.hessian_error)
             )
             return differences.forward_hessian(self.gradient, x, gradient, steps, self.box)
         return self._on_unit_vectors(self.hessian_product(x, gradient), x)
 
     def all_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
         """The value, the gradient and the Hessian, with the objective's loops run only once."""
-        if (self.recipe.gradient, self.recipe.hessian) != (Route.REVERSE, Route.FORWARD):
+        if (self.spec.gradient, self.spec.hessian) != (Route.REVERSE, Route.FORWARD):
             fun, jac = self.value_and_gradient(x)
             return fun, jac, self.hessian(x, jac)
         along = lambda v: jvp_of_derivative(self.value_and_gradient, x, like(x, v))
@@ -166,15 +166,15 @@ class Problem:
 
     def hessian_product(self, x: Array, gradient: Array) -> Callable[[Array], Array]:
         """The function `v -> H v` at `x`."""
-        if self.recipe.hessian is Route.GIVEN:
+        if self.spec.hessian is Route.GIVEN:
             hessian = self.hessian(x, gradient)
-            return lambda v: self.recipe.curvature.times(hessian, v)
-        if self.recipe.hessian is Route.FORWARD:
+            return lambda v: self.spec.curvature.times(hessian, v)
+        if self.spec.hessian is Route.FORWARD:
             return lambda v: jvp_of_derivative(self.gradient, x, like(x, v))[1]
-        if self.recipe.hessian is Route.REVERSE:
+        if self.spec.hessian is Route.REVERSE:
             pull_back = jax.vjp(self.gradient, x)[1]
             return lambda v: pull_back(like(x, v))[0]
-        steps = self._steps(x, self.recipe.hessian_error)
+        steps = self._steps(x, self.spec.hessian_error)
         return functools.partial(
             differences.directional_difference, self.gradient, x, gradient, steps, self.box
         )
@@ -190,7 +190,7 @@ class Problem:
     def _on_unit_vectors(self, linear: Callable[[Array], T], x: Array) -> T:
         units = checkpoint_name(jnp.eye(x.size, dtype=x.dtype), UNIT_VECTORS)
         units = vary(units, varying_axes(jax.typeof(x)))
-        group = max(1, _MAX_GROUP_ELEMENTS // largest_array(self.recipe.objective.fun.jaxpr))
+        group = max(1, _MAX_GROUP_ELEMENTS // largest_array(self.spec.objective.fun.jaxpr))
         if group < x.size:
             return lax.map(linear, units, batch_size=group)
         return jax.vmap(linear)(units)

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 
 from jaxnewton._problem.objective import Objective, Params
-from jaxnewton._problem.problem import Problem, Recipe, Route
-from jaxnewton._problem.squares import SquaresProblem, SquaresRecipe
+from jaxnewton._problem.problem import Problem, ProblemSpec, Route
+from jaxnewton._problem.squares import SquaresProblem, SquaresSpec
 from jaxnewton._tracing.walk import primitives
 
 _CACHED_OBJECTIVES = 256
@@ -26,7 +26,7 @@ _ALWAYS_DIFFERENTIABLE = frozenset(
 @functools.lru_cache(maxsize=_CACHED_OBJECTIVES)
 def choose_routes(
     objective: Objective, jac_by_differences: bool, hess_by_differences: bool
-) -> Recipe:
+) -> ProblemSpec:
     """The Hessian falls back to differences by itself; the gradient only when asked."""
     if objective.jac is not None:
         gradients = [Route.GIVEN]
@@ -39,15 +39,15 @@ def choose_routes(
     else:
         hessians = [Route.FORWARD, Route.REVERSE, Route.DIFFERENCES]
     if primitives((objective.jac or objective.fun).jaxpr) <= _ALWAYS_DIFFERENTIABLE:
-        return Recipe(objective, gradients[0], hessians[0])
+        return ProblemSpec(objective, gradients[0], hessians[0])
 
     errors = []
     for gradient in gradients:
-        errors.append(_error_in(Recipe(objective, gradient, hessians[0]), Problem.gradient))
+        errors.append(_error_in(ProblemSpec(objective, gradient, hessians[0]), Problem.gradient))
         if errors[-1] is None:
-            recipes = [Recipe(objective, gradient, hessian) for hessian in hessians]
-            working = (r for r in recipes[:-1] if _error_in(r, _products) is None)
-            return next(working, recipes[-1])
+            specs = [ProblemSpec(objective, gradient, hessian) for hessian in hessians]
+            working = (r for r in specs[:-1] if _error_in(r, _products) is None)
+            return next(working, specs[-1])
     raise TypeError(
         'JAX cannot differentiate fun. Pass its gradient as jac, or jac="fd" for finite '
         "differences."
@@ -55,32 +55,32 @@ def choose_routes(
 
 
 @functools.lru_cache(maxsize=_CACHED_OBJECTIVES)
-def choose_squares_routes(objective: Objective, by_differences: bool) -> SquaresRecipe:
+def choose_squares_routes(objective: Objective, by_differences: bool) -> SquaresSpec:
     if by_differences:
-        return SquaresRecipe(objective, Route.DIFFERENCES, Route.DIFFERENCES, Route.DIFFERENCES)
+        return SquaresSpec(objective, Route.DIFFERENCES, Route.DIFFERENCES, Route.DIFFERENCES)
     if objective.jac is not None:
-        recipe = SquaresRecipe(objective, Route.GIVEN, Route.FORWARD, Route.GIVEN)
+        spec = SquaresSpec(objective, Route.GIVEN, Route.FORWARD, Route.GIVEN)
         moments = lambda problem, x: problem.moments(x, x)
-        works = _error_in(recipe, moments) is None
-        return recipe if works else dataclasses.replace(recipe, hessian=Route.DIFFERENCES)
+        works = _error_in(spec, moments) is None
+        return spec if works else dataclasses.replace(spec, hessian=Route.DIFFERENCES)
     plain = choose_routes(objective, False, False)
-    recipe = SquaresRecipe(objective, plain.gradient, plain.hessian, Route.FORWARD)
+    spec = SquaresSpec(objective, plain.gradient, plain.hessian, Route.FORWARD)
     if primitives(objective.fun.jaxpr) <= _ALWAYS_DIFFERENTIABLE:
-        return recipe
-    works = _error_in(recipe, SquaresProblem.columns) is None
-    return recipe if works else dataclasses.replace(recipe, jacobian=Route.REVERSE)
+        return spec
+    works = _error_in(spec, SquaresProblem.columns) is None
+    return spec if works else dataclasses.replace(spec, jacobian=Route.REVERSE)
 
 
 def _products(problem: Problem, x: jax.Array) -> jax.Array:
     return jax.vmap(problem.hessian_product(x, x))(x[None])
 
 
-def _error_in(recipe: Recipe, derivative: Callable[[Any, Any], Any]) -> Exception | None:
-    objective = recipe.objective
+def _error_in(spec: ProblemSpec, derivative: Callable[[Any, Any], Any]) -> Exception | None:
+    objective = spec.objective
     programs = (objective.fun, objective.jac, objective.hess)
     params = Params(*(tuple(v.aval for v in p.jaxpr.invars[:-1]) if p else () for p in programs))
     try:
-        traced = jax.make_jaxpr(lambda params, x: derivative(recipe.bind(params), x))(
+        traced = jax.make_jaxpr(lambda params, x: derivative(spec.bind(params), x))(
             params, objective.fun.jaxpr.invars[-1].aval
         )
     except Exception as error:  # JAX raises many types for a missing rule.

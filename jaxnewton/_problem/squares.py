@@ -12,13 +12,13 @@ from jaxnewton._curvature.squares import Squares
 from jaxnewton._problem import differences
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.objective import Params
-from jaxnewton._problem.problem import ROUNDINGS, Problem, Recipe, Route
+from jaxnewton._problem.problem import ROUNDINGS, Problem, ProblemSpec, Route
 from jaxnewton._problem.quotients import jvp_of_derivative
 from jaxnewton._tracing.types import like, rarely
 
 
 @dataclasses.dataclass(frozen=True)
-class SquaresRecipe(Recipe):
+class SquaresSpec(ProblemSpec):
     """`objective.fun` returns the flat residuals after the value, and `objective.jac` returns J."""
 
     jacobian: Route
@@ -51,14 +51,14 @@ class SquaresRecipe(Recipe):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SquaresProblem(Problem):
-    recipe: SquaresRecipe
+    spec: SquaresSpec
 
     def residuals(self, x: Array) -> Array:
-        return self.recipe.objective.fun(self.params.fun, x)[1]
+        return self.spec.objective.fun(self.params.fun, x)[1]
 
     def columns(self, x: Array) -> Array:
         """The transpose of J."""
-        objective, route = self.recipe.objective, self.recipe.jacobian
+        objective, route = self.spec.objective, self.spec.jacobian
         if objective.jac is not None:
             return objective.jac(self.params.jac, x)[0].T
         if route is Route.FORWARD:
@@ -73,7 +73,7 @@ class SquaresProblem(Problem):
 
     def pull(self, x: Array, weights: Array) -> Array:
         """`J' weights`."""
-        if self.recipe.gradient is Route.REVERSE:
+        if self.spec.gradient is Route.REVERSE:
             residuals, pull_back = jax.vjp(self.residuals, x)
             pulled: Array = pull_back(like(residuals, weights))[0]
             return pulled
@@ -84,7 +84,7 @@ class SquaresProblem(Problem):
         return self.pull(iterate, self.residuals(x))
 
     def gradient(self, x: Array) -> Array:
-        if self.recipe.gradient is Route.REVERSE:
+        if self.spec.gradient is Route.REVERSE:
             return super().gradient(x)
         return self.pull(x, self.residuals(x))
 
@@ -92,7 +92,7 @@ class SquaresProblem(Problem):
         """J'J, and the residuals' Hessians summed with the residuals as weights."""
         columns, weights = self.columns(x), self.residuals(x)
         weighted = _Weighted(
-            self.recipe, self.params, self.typical, self.box, lambda x: self.pull(x, weights)
+            self.spec, self.params, self.typical, self.box, lambda x: self.pull(x, weights)
         )
         gram = jnp.matmul(columns, columns.T, precision="highest")
         return gram, weighted.hessian(x, gradient)
@@ -102,14 +102,14 @@ class SquaresProblem(Problem):
         return self._stack(x, *self.moments(x, gradient))
 
     def all_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
-        recipe = self.recipe
-        routes = recipe.gradient, recipe.jacobian, recipe.hessian
+        spec = self.spec
+        routes = spec.gradient, spec.jacobian, spec.hessian
         if routes != (Route.REVERSE, Route.FORWARD, Route.FORWARD):
             fun, jac = self.value_and_gradient(x)
             return fun, jac, self.hessian(x, jac)
 
         def with_value(x: Array) -> tuple[Array, Array]:
-            fun, residuals, *_ = recipe.objective.fun(self.params.fun, x)
+            fun, residuals, *_ = spec.objective.fun(self.params.fun, x)
             return residuals, fun
 
         def with_slope(x: Array) -> tuple[Array, Array, Array]:
@@ -122,10 +122,8 @@ class SquaresProblem(Problem):
         return fun[0], jac[0], self._stack(x, gram, rest)
 
     def _stack(self, x: Array, gram: Array, rest: Array) -> Array:
-        curvature = self.recipe.curvature
-        fixed = SquaresProblem(
-            self.recipe, *lax.stop_gradient((self.params, self.typical, self.box))
-        )
+        curvature = self.spec.curvature
+        fixed = SquaresProblem(self.spec, *lax.stop_gradient((self.params, self.typical, self.box)))
         factorise = lambda: curvature.factor(fixed.columns(lax.stop_gradient(x)).T)
         needed = curvature.is_ill_conditioned(lax.stop_gradient(gram))
         needed &= jnp.isfinite(jnp.sum(gram))

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxnewton import _sparse as sparsity
+from jaxnewton._inputs.layout import Layout
 from jaxnewton._problem.box import Box
-from jaxnewton._problem.layout import Layout
 from jaxnewton._problem.objective import Objective, Params, flatten_hessian
-from jaxnewton._problem.problem import Problem, Recipe, Route
+from jaxnewton._problem.problem import Problem, ProblemSpec, Route
 from jaxnewton._sparse import Pattern
 from jaxnewton._sparse.assembly import AssembledPattern, with_assembly
 from jaxnewton._sparse.curvature import Sparse
@@ -24,7 +24,7 @@ from jaxnewton._sparse.detection.values import Inputs
 
 
 @dataclasses.dataclass(frozen=True)
-class SparseRecipe(Recipe):
+class SparseSpec(ProblemSpec):
     pattern: Pattern
 
     @property
@@ -37,26 +37,24 @@ class SparseRecipe(Recipe):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SparseProblem(Problem):
-    recipe: SparseRecipe
+    spec: SparseSpec
 
     def hessian(self, x: Array, gradient: Array) -> Array:
-        if self.recipe.hessian is Route.GIVEN:
+        if self.spec.hessian is Route.GIVEN:
             return super().hessian(x, gradient)[:-1]  # See `_store_given`.
-        pattern, objective = self.recipe.pattern, self.recipe.objective
-        by_autodiff = (self.recipe.gradient, self.recipe.hessian) == (Route.REVERSE, Route.FORWARD)
+        pattern, objective = self.spec.pattern, self.spec.objective
+        by_autodiff = (self.spec.gradient, self.spec.hessian) == (Route.REVERSE, Route.FORWARD)
         if by_autodiff and isinstance(pattern, AssembledPattern):
             return pattern.hessian(objective.fun, self.params.fun, x)
         return sparsity.sparse_hessian(self.hessian_product(x, gradient), pattern, x.dtype)
 
     def misses_entries(self, x: Array, gradient: Array, hessian: Array) -> Array | bool:
-        if self.recipe.pattern.size == x.size * (x.size + 1) // 2:
+        if self.spec.pattern.size == x.size * (x.size + 1) // 2:
             return False
-        if self.recipe.hessian is Route.GIVEN:
+        if self.spec.hessian is Route.GIVEN:
             return super().hessian(x, gradient)[-1] > 0
         product = self.hessian_product(x, gradient)
-        return sparsity.misses_entries(
-            product, hessian, self.recipe.pattern, self.recipe.hessian_error
-        )
+        return sparsity.misses_entries(product, hessian, self.spec.pattern, self.spec.hessian_error)
 
 
 def find_pattern(given: Any, objective: Objective, params: Params) -> Pattern | None:

@@ -14,10 +14,11 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
+from jaxnewton._inputs.foreign import with_plain_arrays
+from jaxnewton._inputs.layout import is_numeric_array
+from jaxnewton._inputs.tables import is_table, trace_with_tables
 from jaxnewton._tracing.fingerprint import fingerprint
-from jaxnewton._tracing.foreign import with_plain_arrays
 from jaxnewton._tracing.host import always_calls_host
-from jaxnewton._tracing.tables import is_table, trace_with_tables
 
 # A solve takes two derivatives. One that may itself be differentiated takes more.
 _ORDER_OF_A_SOLVE = 2
@@ -98,12 +99,6 @@ def _trace(
         with contextlib.suppress(Exception):
             return trace(positions)
     return trace(last)
-
-
-def is_numeric_array(value: Any) -> bool:
-    return isinstance(value, jax.Array) or (
-        isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc"
-    )
 
 
 def without_constants(jaxpr: Any) -> Any:

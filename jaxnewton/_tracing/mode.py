@@ -2,18 +2,18 @@
 
 import contextlib
 import gc
-import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxnewton._threads import thread_limit
+from jaxnewton._inputs.switches import is_on
+from jaxnewton._inputs.threads import thread_limit
 
 
 def wants_plain() -> bool:
     config: Any = jax.config
-    asked = os.environ.get("JAXNEWTON_PLAIN", "0").lower() not in ("", "0", "false")
+    asked = is_on("JAXNEWTON_PLAIN")
     debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
     return bool(asked or debugging)
 

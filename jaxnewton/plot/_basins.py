@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from jaxnewton._front.fit.multistart import distinct_minima
-from jaxnewton._front.result import Result
-from jaxnewton._problem.layout import as_arrays
+from jaxnewton._api.multistart import distinct_minima
+from jaxnewton._inputs.layout import as_arrays
+from jaxnewton._results.result import Result
 from jaxnewton.plot._drawing import MARKERS, axes_or_new
 from jaxnewton.plot._reading import as_columns, check_result, two_names
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxnewton._front.result import Result
+from jaxnewton._results.result import Result
 from jaxnewton._status import Status
 from jaxnewton.plot._drawing import BLUE, MARKERS, ORANGE, axes_or_new, mark
 from jaxnewton.plot._reading import history_of

@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 
-from jaxnewton._front.curves.model import parameter_names
-from jaxnewton._front.formulas import flatten
-from jaxnewton._front.inference.summary import quantile
-from jaxnewton._front.inference.uncertainty import own_precision, uncertainty
-from jaxnewton._front.result import Result
-from jaxnewton._problem.layout import Layout
+from jaxnewton._curve_fit.model import parameter_names
+from jaxnewton._inputs.layout import Layout
+from jaxnewton._results.formulas import flatten
+from jaxnewton._results.result import Result
+from jaxnewton._results.summary import quantile
+from jaxnewton._results.uncertainty import own_precision, uncertainty
 from jaxnewton._status import Status
 from jaxnewton.plot._drawing import BLUE, axes_or_new
 from jaxnewton.plot._reading import check_result

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxnewton._front.losses import ROBUST
-from jaxnewton._front.result import Result
-from jaxnewton._problem.layout import as_arrays
+from jaxnewton._inputs.layout import as_arrays, is_numeric_array
+from jaxnewton._problem.losses import ROBUST
+from jaxnewton._results.result import Result
 from jaxnewton._status import Status
-from jaxnewton._tracing.lift import is_numeric_array
 from jaxnewton.plot._drawing import BLUE, ORANGE, axes_or_new, mark
 from jaxnewton.plot._reading import as_columns, history_of, two_names
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnewton._front.result import Result
 from jaxnewton._methods.watch import History
+from jaxnewton._results.result import Result
 
 
 def check_result(result: Any, name: str) -> None:

@@ -14,8 +14,8 @@ from typing import Any
 from jaxnewton._cpu.codegen import machine
 from jaxnewton._cpu.codegen.code import Code
 from jaxnewton._cpu.codegen.emit import ALIGNMENT
-from jaxnewton._methods.base import Request
 from jaxnewton._methods.iteration import Stage
+from jaxnewton._problem.task import Request
 
 # The stage of a lane that has just been given a member.
 FRESH = -1
@@ -32,14 +32,16 @@ Plan = enum.IntEnum(
     # Tables of `Transfer` rows, each ended by a row with no item size.
     "inputs outputs moves "
     # Functions of a frame and the scratch memory, or zero.
-    "prepare_shared prepare_member gradient hessian pullback aux start iterate survey probe finish",
+    "prepare_shared prepare_member gradient hessian gauss_newton pullback aux "
+    "start iterate curvature probe finish",
     start=0,
 )
 # Copy `count` items between a lane and a buffer, at `stride * (member // every % among) + skip`
 # bytes. With `among` zero that is `stride * member + skip`. With `count` zero, copy the address.
 Transfer = enum.IntEnum("Transfer", "itemsize offset count buffer stride every among skip", start=0)
 # One call: its plan, its buffers' addresses, its memory, two counters and a request to stop.
-Job = enum.IntEnum("Job", "plan buffers memory claimed threads stop", start=0)
+# Unless `chosen` is zero, a sequence is applied only to the `count` members that are listed there.
+Job = enum.IntEnum("Job", "plan buffers memory claimed threads stop chosen count", start=0)
 
 
 class _Function(Code):
@@ -153,7 +155,7 @@ def _evaluate() -> _Function:
     f = _Function("evaluate", "job", "frame", "scratch")
     found = f.found_in_lanes("%frame", REQUESTS)
     # A lane's answer comes from the same code whatever its neighbours ask, so it rounds the same.
-    for request in (Request.HESSIAN, Request.GRADIENT, Request.PULLBACK):
+    for request in (Request.HESSIAN, Request.GAUSS_NEWTON, Request.GRADIENT, Request.PULLBACK):
         with f.only_if(f.op("and", found, 1 << request)):
             f.run("%frame", Plan[request.name.lower()])
     return f
@@ -163,7 +165,7 @@ def _conclude() -> _Function:
     """Take the members of a frame through the verdict, and hand in their results."""
     f = _Function("conclude", "job", "frame", "scratch")
     f.use("evaluate", "%job", "%frame", "%scratch")
-    f.run("%frame", Plan.survey)
+    f.run("%frame", Plan.curvature)
     with f.loop() as go_on_if:
         go_on_if(f.test(f.op("and", f.found_in_lanes("%frame", STAGES), 1 << Stage.PROBE), "ne", 0))
         f.use("evaluate", "%job", "%frame", "%scratch")
@@ -225,7 +227,11 @@ def _solve() -> _Function:
 
 def _apply_sequence() -> _Function:
     f = _Function("apply_sequence", "job", "frame", "scratch")
-    width, members = f.plan(Plan.width), f.plan(Plan.members)
+    width, chosen = f.plan(Plan.width), f.read("%job", Job.chosen)
+    count = f.variable("i64", f.plan(Plan.members))
+    with f.only_if(chosen):
+        f.set(count, f.read("%job", Job.count))
+    members = f.get(count)
     with f.loop() as go_on_if:
         first = f.claim(Job.claimed, width)
         go_on_if(f.test(first, "slt", members))
@@ -233,6 +239,8 @@ def _apply_sequence() -> _Function:
             f.vacate("%frame", lane)
             with f.only_if(member := f.op("add", first, lane), "slt", members):
                 f.write(member, f.op("add", "%frame", MEMBERS), lane)
+                with f.only_if(chosen):
+                    f.write(f.read(chosen, member), f.op("add", "%frame", MEMBERS), lane)
                 f.write(FRESH, f.op("add", "%frame", STAGES), lane, "i32")
                 f.use("admit", "%job", "%frame", lane)
         with f.rows(f.plan(Plan.sequence)) as row:
@@ -314,7 +322,7 @@ def _handle() -> _Function:
         job = f.let(f"ptrtoint ptr {f.let(f'alloca [{len(Job)} x i64]', f.entry)} to i64")
         # The last result is the threads' memory.
         for field, value in enumerate(
-            ("%plan", buffers, f.read(buffers, f.op("sub", count, 1)), 0, 0, 0)
+            ("%plan", buffers, f.read(buffers, f.op("sub", count, 1)), 0, 0, 0, 0, 0)
         ):
             f.write(value, job, field)
         f.use("jaxnewton_run", job)

@@ -1,0 +1,192 @@
+"""`curve_fit`: check the call, and send it to one fit, to chunks of a batch, or to JAX."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnewton._curve_fit import arguments, repeat
+from jaxnewton._curve_fit.answer import Answer, CurveFit, conclude, report
+from jaxnewton._curve_fit.arguments import Call, Data, NeedsJax
+from jaxnewton._curve_fit.chunks import fit_in_chunks
+from jaxnewton._curve_fit.fitter import Fitter, Settings, fit_one
+from jaxnewton._curve_fit.model import is_array
+from jaxnewton._curve_fit.padding import fit_padded
+from jaxnewton._curve_fit.points import (
+    Policy,
+    as_points,
+    batched_points,
+    member_of,
+    without_shared_gaps,
+)
+from jaxnewton._problem.losses import check_loss
+
+_DOUBLE = np.dtype(np.float64)
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    jac: Callable[..., Any] | str | None = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    maxfev: int | None = None,
+    max_nfev: int | None = None,
+    progress: bool | None = None,
+    **others: Any,
+) -> CurveFit:
+    """Fit `f(xdata, *p)` to `ydata`, as `scipy.optimize.curve_fit` does, for one curve or many.
+
+    NumPy data are fitted in float64, and NumPy comes back. JAX data keep their precision, and work
+    under `jit`, `vmap` and `grad`. The masked points of a masked array are left out.
+
+    Args:
+        f: The model, written with NumPy, `scipy.special` or JAX. One that cannot be traced is
+            fitted by differences, with a warning.
+        xdata: The predictor, several of them as rows, or any object that f understands.
+        ydata: The data. Axes that lead those of f's output are a batch, against which `xdata`,
+            `p0`, `sigma` and the bounds broadcast.
+        p0: The start. By default a 1 for each argument of f after the first, or within the bounds.
+        sigma: The errors of `ydata`, or its covariance matrix.
+        absolute_sigma: Take `sigma` as it is, and do not scale `pcov` by the residuals.
+        check_finite: Raise for NaN or infinity. By default only one fit with no `nan_policy` does.
+        bounds: `(lower, upper)`, each one number or one for each parameter; or a `Bounds`.
+        method: SciPy's names are accepted, and all mean the one method of `least_squares`.
+        jac: `jac(xdata, *p)`, with a column for each parameter; or `"fd"` for differences. By
+            default, and for SciPy's names of schemes, the derivatives are exact.
+        full_output: Also return SciPy's `infodict`, `mesg` and `ier`.
+        nan_policy: `"omit"` leaves out the points that are NaN, and `"raise"` refuses them.
+        loss, f_scale: The `loss` and `loss_scale` of `least_squares`.
+        maxfev, max_nfev: The most steps to take.
+        progress: Whether a batch shows a bar. By default it does once it has run for two seconds.
+
+    Returns:
+        `(popt, pcov)`, whose attribute `fit` is the `Result`. One fit raises `RuntimeError` if it
+        fails, and warns if it is singular. A batch warns once, and has NaN for all that are no
+        success. So has a traced fit, which can neither raise nor warn.
+
+    >>> decay = lambda t, height, rate: height * np.exp(-rate * t)
+    >>> popt, pcov = jn.curve_fit(decay, [0, 1, 2, 3, 4], [2.1, 1.2, 0.8, 0.4, 0.3])
+    >>> print(f"{popt[1]:.3f} +- {pcov[1, 1] ** 0.5:.3f}")
+    0.515 +- 0.024
+    """
+    key = None
+    if arguments.is_unbounded(bounds) and not (full_output or others):
+        options = (
+            bool(absolute_sigma),
+            check_finite,
+            method,
+            nan_policy,
+            loss,
+            f_scale,
+            maxfev,
+            max_nfev,
+        )
+        omits = nan_policy == "omit" and not check_finite
+        key, found = repeat.try_again(f, jac, xdata, ydata, p0, sigma, omits, options)
+        if found is not None:
+            return found
+    if not callable(f):
+        raise TypeError(f"f must be a function, not {f!r}.")
+    arguments.check_options(method, jac, nan_policy, others)
+    maxiter, absolute_sigma = arguments.most_steps(maxfev, max_nfev), bool(absolute_sigma)
+
+    def read(dtype: np.dtype) -> tuple[Call, Settings, Policy]:
+        call = arguments.read_call(f, xdata, ydata, p0, sigma, bounds, dtype)
+        _check_method(method, call)
+        policy = Policy.of(check_finite, nan_policy, bool(call.batch))
+        opaque = None if is_array(call.data.x) else call.data.x
+        scale = check_loss(loss, f_scale, "f_scale", dtype)
+        settings = Settings(f, jac, opaque, call.is_covariance, loss, scale, maxiter)
+        return without_shared_gaps(call, policy), settings, policy
+
+    try:
+        if isinstance(xdata, jax.Array) or isinstance(ydata, jax.Array):
+            raise NeedsJax
+        with jax.enable_x64(True):
+            call, settings, policy = read(_DOUBLE)
+            if any(isinstance(a, jax.core.Tracer) for a in (*call.data, f_scale)):
+                raise NeedsJax
+            if call.batch:
+                fitter, answer = fit_in_chunks(
+                    call, settings, policy, absolute_sigma, full_output, progress
+                )
+            else:
+                fitter, answer = _fit_one(call, settings, policy, absolute_sigma, key)
+    except NeedsJax:
+        fitter = None
+    if fitter is None:
+        fitter, answer = _fit_in_jax(*read(_own_dtype(xdata, ydata)), absolute_sigma)
+    if fitter.obstacle is not None and jac != "fd":
+        how = " and fitted by differences" if fitter.plan.by_differences else ""
+        warnings.warn(
+            f"The model cannot be compiled ({fitter.obstacle}), so it is called from Python{how}, "
+            "which is slow. For speed, apply only NumPy's and scipy.special's functions to the "
+            "parameters: np.exp for math.exp, np.where for `if`, np.stack for np.array. "
+            'jac="fd" silences this.',
+            stacklevel=2,
+        )
+    return report(answer, full_output)
+
+
+def _check_method(method: str | None, call: Call) -> None:
+    """SciPy's refusals for its "lm", on which its users may rely."""
+    is_bounded = call.data.lower is not None
+    if method == "lm" and is_bounded:
+        raise ValueError('As in SciPy, method="lm" takes no bounds. Leave method out.')
+    n, m = call.data.start.shape[-1], call.data.y.size
+    if not (call.batch or is_bounded) and method in (None, "lm") and 1 < m < n:
+        raise TypeError(
+            f"The number of func parameters={n} is above that of the points in ydata, {m}. Fit "
+            "fewer parameters, or more points."
+        )
+
+
+def _fit_one(
+    call: Call, settings: Settings, policy: Policy, absolute_sigma: bool, key: Any
+) -> tuple[Any, Answer]:
+    points = as_points(call, policy, _DOUBLE)
+    if points.kept is not None and points.kept.all() and points.y.size >= points.start.size:
+        points = points._replace(kept=None)
+    padded = fit_padded(settings, points)
+    fitter, fit = padded or fit_one(settings, points)
+    repeat.remember(key, fitter, settings, points, absolute_sigma, padded is not None)
+    return fitter, conclude(fit, points, settings, fitter.names, absolute_sigma)
+
+
+def _fit_in_jax(
+    call: Call, settings: Settings, policy: Policy, absolute_sigma: bool
+) -> tuple[Any, Answer]:
+    def spread(array: Any, axes: int) -> Any:
+        if not axes or array.shape[:axes] == call.batch:
+            return array
+        return jnp.broadcast_to(array, call.batch + array.shape[axes:])
+
+    leading = Data(*(len(call.batch) if axes else 0 for axes in call.leading))
+    call = call._replace(data=Data(*map(spread, call.data, call.leading)), leading=leading)
+    points = as_points(call, policy, call.data.start.dtype)
+    batched = batched_points(leading, points, call.is_covariance)
+    member = member_of(points, batched, (0,) * len(call.batch))
+    fitter = Fitter.of(settings, member, shared_x=not batched.x, in_jax=True)
+    fit = fitter.solve_in_jax(settings, points, batched, len(call.batch))
+    return fitter, conclude(fit, points, settings, fitter.names, absolute_sigma)
+
+
+def _own_dtype(*data: Any) -> np.dtype:
+    """The finest precision among JAX arrays of floats, and otherwise JAX's default."""
+    arrays = [a for a in jax.tree.leaves(data) if isinstance(a, jax.Array)]
+    floats = [jnp.finfo(a.dtype).dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)]
+    return np.dtype(jnp.result_type(np.float32, *floats or [jax.dtypes.canonicalize_dtype(float)]))

@@ -1,0 +1,87 @@
+"""The Laplace approximation of a marginal likelihood."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnewton._api.minimize import minimize
+from jaxnewton._curvature.dense import Dense
+from jaxnewton._inputs.layout import as_arrays
+from jaxnewton._methods.base import Method
+from jaxnewton._mixed.indices import check_indices
+from jaxnewton._problem.objective import trace_objective
+from jaxnewton._results.result import Result
+from jaxnewton._sparse import Pattern, from_bcoo
+from jaxnewton._sparse.curvature import Sparse
+from jaxnewton._sparse.problem import find_pattern
+from jaxnewton._tracing.fingerprint import stable
+
+
+def laplace(
+    fun: Callable[..., Any], u0: Any, args: Any = (), *, sparsity: Any = None, **options: Any
+) -> tuple[Array, Result]:
+    """Integrate `u` out of the joint negative log density `fun(u, *args)`.
+
+    With `u*` the mode and `H` the Hessian there, the negative log marginal likelihood is about
+    `fun(u*, *args) + logdet(H) / 2 - n * log(2 * pi) / 2`, and exactly that if `fun` is quadratic
+    in `u`. Its gradient in `args`, and in what `fun` closes over, is exact. Higher derivatives
+    need a dense Hessian; with a sparse one, an outer `minimize` takes differences of the gradient.
+
+    Args:
+        fun: The joint negative log density, with its normalising constants.
+        u0: Where the search for the mode starts: any pytree of numbers.
+        args: Further arguments of `fun`. Anything but a tuple counts as one.
+        sparsity: As in `minimize`.
+        **options: Any other option of `minimize` but `bounds`. The method must form the Hessian.
+
+    Returns:
+        The value, and the `Result` of the search for the mode. If that failed, the value is NaN,
+        its gradient is zero, and the result says why.
+
+    >>> value, res = jn.laplace(lambda u, scale: (u / scale) ** 2 / 2, 1.0, (3.0,))
+    >>> print(f"{jnp.exp(-value):.3f}", f"{3 * (2 * jnp.pi) ** 0.5:.3f}")
+    7.520 7.520
+    """
+    if options.pop("bounds", None) is not None:
+        raise ValueError(
+            "laplace takes no bounds: the approximation needs a mode at which the gradient "
+            "vanishes. Transform u so that it is unbounded (a logarithm, say), or put the bounds "
+            "on the outer fit."
+        )
+    method = options.get("method")
+    if isinstance(method, Method) and not method.forms_hessian:
+        raise ValueError(
+            f"laplace needs the Hessian, which {type(method).__name__} does not form. "
+            "Use Newton, SmartSearch or FixedStep."
+        )
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, not {fun!r}.")
+    pattern = _pattern(fun, u0, args, sparsity, options.get("has_aux", False))
+    result = minimize(fun, u0, args, sparsity=pattern, **options)
+    return _marginal(pattern, result.fun, result.hess, result.success), result
+
+
+def _pattern(
+    fun: Callable[..., Any], u0: Any, args: Any, sparsity: Any, has_aux: bool
+) -> Pattern | None:
+    """Found ahead of the solve, since under `jit` the indices of the result's BCOO are traced."""
+    args = args if isinstance(args, tuple) else (args,)
+    objective, params, _ = trace_objective(fun, *as_arrays(u0, "u0"), args, has_aux)
+    check_indices(objective.fun, params.fun, "fun")
+    return find_pattern(sparsity, objective, params)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@stable
+def _marginal(pattern: Pattern | None, joint: Array, hess: Any, success: Array) -> Array:
+    if pattern is None:
+        logdet = Dense().logdet(hess)
+    else:
+        logdet = Sparse(pattern).logdet(from_bcoo(hess, pattern))
+    value = joint + logdet / 2 - hess.shape[0] * math.log(2 * math.pi) / 2
+    return jnp.where(success, value, jnp.nan)

@@ -1,0 +1,84 @@
+"""`least_squares`: fit a model by its residuals."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxnewton._inputs.layout import Layout, as_arrays
+from jaxnewton._methods.levenberg import Levenberg
+from jaxnewton._methods.stop import Stop
+from jaxnewton._methods.watch import Iterate
+from jaxnewton._problem.bounds import as_box
+from jaxnewton._problem.losses import check_loss
+from jaxnewton._problem.residuals import trace_residuals
+from jaxnewton._results.dispersion import completed
+from jaxnewton._results.result import Result
+from jaxnewton._run import prepare
+from jaxnewton._run.solve import Options, solve, vary_with
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    where: Any = None,
+    loss: str = "linear",
+    loss_scale: Any = 1.0,
+    bounds: Any = None,
+    jac: prepare.Derivative = None,
+    has_aux: bool = False,
+    tol: Any = None,
+    fscale: Any = 1.0,
+    maxiter: Any = 1000,
+    stop: Stop | None = None,
+    history: bool = False,
+    verbose: bool = False,
+    callback: Callable[[Iterate], object] | None = None,
+) -> Result:
+    """Minimise the sum of squares of `residuals(x, *args)`. Works under `jit`, `vmap` and `grad`.
+
+    In the result, `fun` is half the sum of squares, `jac` its gradient, and `hess` is J'J. It also
+    has `residuals` and `dispersion`. A success is a true minimum at which J has full rank.
+
+    Args:
+        residuals: Returns any array or pytree of numbers. To weight them, divide each by its
+            standard deviation. A complex one counts as two: its real and its imaginary part.
+        x0: The start: a number, a list of numbers, an array, or any pytree of them.
+        args: Further arguments of `residuals` and `jac`.
+        where: Booleans that broadcast to the residuals, or a pytree of them like the residuals.
+            A row where it is false counts nowhere, and NaN in its data does no harm.
+        loss: `"linear"`, or against outliers `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`.
+            `fun` is then half the sum of `loss_scale**2 * loss((r / loss_scale)**2)`, as in SciPy.
+        loss_scale: The size of residual from which a robust loss gives way.
+        jac: `None` for autodiff, `"fd"` for central differences, or a function that returns the
+            Jacobian J: a matrix with a row for each residual, or what `jax.jacobian` returns.
+
+    The other arguments are those of `minimize`.
+
+    >>> t, y = jnp.arange(5.0), jnp.array([2.1, 1.2, 0.8, 0.4, 0.3])
+    >>> fit = jn.least_squares(lambda p: p["a"] * jnp.exp(-p["k"] * t) - y, {"a": 1.0, "k": 1.0})
+    >>> print(f"{fit.x['k']:.3f} +- {jn.standard_errors(fit)['k']:.3f}")
+    0.515 +- 0.024
+    """
+    if not callable(residuals):
+        raise TypeError(f"residuals must be a function, not {residuals!r}.")
+    prepare.check_derivative("jac", jac)
+    args = args if isinstance(args, tuple) else (args,)
+    x0, layout = as_arrays(x0, "x0")
+    _refuse_ambiguous(bounds, layout)
+    box = as_box(bounds, x0, layout)
+    x0 = vary_with(box, x0)
+    scale = check_loss(loss, loss_scale, "loss_scale", layout.dtype)
+    traced = trace_residuals(residuals, x0, layout, args, jac, has_aux, where, loss, scale)
+    options = Options(tol, fscale, maxiter, stop, history, verbose, callback)
+    method = Levenberg(stops_early=stop is not None)
+    return completed(solve(traced.spec, method, x0, traced.params, box, options), traced, loss)
+
+
+def _refuse_ambiguous(bounds: Any, layout: Layout) -> None:
+    """With two parameters, SciPy's `(lower, upper)` would pass for two `(low, high)` pairs."""
+    if layout.n == 2 and type(bounds) is tuple and len(bounds) == 2:
+        raise ValueError(
+            "bounds is a tuple of two, which could be (lower, upper) or a pair for each parameter. "
+            "Write jaxnewton.Bounds(lower, upper), or a list of (low, high) pairs."
+        )

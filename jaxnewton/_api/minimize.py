@@ -1,0 +1,81 @@
+"""`minimize`: check the call, trace the objective, run the compiled solve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxnewton._inputs.layout import as_arrays
+from jaxnewton._methods.base import Method
+from jaxnewton._methods.newton import Newton
+from jaxnewton._methods.stop import Stop
+from jaxnewton._methods.watch import Iterate
+from jaxnewton._problem.bounds import as_box
+from jaxnewton._problem.objective import trace_objective
+from jaxnewton._results.result import Result
+from jaxnewton._run import prepare
+from jaxnewton._run.solve import Options, solve, vary_with
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: Method = Newton(),  # noqa: B008 (frozen)
+    bounds: Any = None,
+    jac: prepare.Derivative = None,
+    hess: prepare.Derivative = None,
+    sparsity: Any = None,
+    has_aux: bool = False,
+    tol: Any = None,
+    fscale: Any = 1.0,
+    maxiter: Any = 1000,
+    stop: Stop | None = None,
+    history: bool = False,
+    verbose: bool = False,
+    callback: Callable[[Iterate], object] | None = None,
+) -> Result:
+    """Find a local minimum of `fun(x, *args)`. Works under `jit`, `vmap` and `grad`.
+
+    Numerical trouble never raises: check `success` or `status` in the result.
+
+    Args:
+        fun: The objective, written in JAX. It returns a real scalar.
+        x0: The start: a number, a list of numbers, an array, or any pytree of them.
+        args: Further arguments of `fun`, `jac` and `hess`. Anything but a tuple counts as one.
+        method: `Newton`, `SmartSearch`, `FixedStep`, `NewtonCG`, `BFGS` or `DFP`.
+        bounds: A `Bounds`, a `scipy.optimize.Bounds`, or a list of `(low, high)` pairs. A start
+            outside them is clipped, and `fun` is never evaluated outside them.
+        jac: `None` for autodiff, a function that returns the gradient shaped like `x0`, or `"fd"`
+            for central differences of `fun`.
+        hess: `None` for autodiff, a function that returns the Hessian over the flattened `x`, or
+            `"fd"` for forward differences of the gradient.
+        sparsity: `None` for a dense Hessian, its pattern (SciPy sparse, BCOO or a boolean array),
+            or `"auto"` to detect the pattern.
+        has_aux: `fun` returns `(value, aux)`.
+        tol: Convergence needs `max|g| < tol * (|f| + fscale)` and a relative Newton step below
+            `tol`, or else the limit of rounding. By default 1e-8 in float64 and 1e-6 in float32.
+        fscale: The rough size of the objective near its minimum.
+        maxiter: The most steps to take.
+        stop: Other stopping rules.
+        history: Record every iterate in the result.
+        verbose: Print a line for every iterate.
+        callback: Called on the host with every iterate, from the start on. `Stop` lists the fields.
+
+    >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    >>> res = jn.minimize(rosenbrock, [-1.2, 1.0])
+    >>> print(res.success, res.x.round(4))
+    True [1. 1.]
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, not {fun!r}.")
+    args = args if isinstance(args, tuple) else (args,)
+    x0, layout = as_arrays(x0, "x0")
+    prepare.check_method(method, sparsity, bounds)
+    box = as_box(bounds, x0, layout)
+    x0 = vary_with(box, x0)
+    objective, params, aux = trace_objective(fun, x0, layout, args, has_aux)
+    spec, params = prepare.make_spec(objective, params, args, jac, hess, sparsity)
+    options = Options(tol, fscale, maxiter, stop, history, verbose, callback)
+    result = solve(spec, method, x0, params, box, options)
+    return dataclasses.replace(result, aux=aux.rebuild(result.aux))

@@ -1,0 +1,220 @@
+"""From a solve to what `curve_fit` returns, raises and warns of."""
+
+import contextlib
+import dataclasses
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnewton._curve_fit.fitter import Settings
+from jaxnewton._curve_fit.points import Points
+from jaxnewton._results.formulas import diagonal
+from jaxnewton._results.messages import count_statuses
+from jaxnewton._results.result import Result
+from jaxnewton._results.rows import Rows
+from jaxnewton._results.uncertainty import ended_flat
+from jaxnewton._status import Status
+
+# The levels from `warn` up to the caller of `curve_fit`.
+_CALLER = 4
+# A fit that can go no lower has an answer if its slope points to one within so many errors.
+_ERRORS_FROM_MINIMUM = 3
+_ON_A_KINK = (
+    "The fit stopped where no step is lower, but the gradient does not vanish, as on a kink of the "
+    "model. So the minimum is not certified, and pcov describes only one side of it."
+)
+
+
+@jax.tree_util.register_pytree_node_class
+class CurveFit(tuple[Any, ...]):
+    """SciPy's `(popt, pcov)`, or its five values with `full_output`. `fit` is the `Result`."""
+
+    # The result; or a function that makes it, which a loop that never looks is spared.
+    _fit: Any
+
+    def __new__(cls, values: Any, fit: Any = None) -> "CurveFit":
+        self = super().__new__(cls, values)
+        self._fit = fit
+        return self
+
+    @property
+    def fit(self) -> Result:
+        if isinstance(self._fit, functools.partial):
+            self._fit = self._fit()
+        fit: Result = self._fit
+        return fit
+
+    def __reduce__(self) -> Any:
+        return CurveFit, (tuple(self), self.fit)
+
+    def tree_flatten(self) -> tuple[Any, None]:
+        return (tuple(self), self.fit), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "CurveFit":
+        return cls(*children)
+
+
+class Answer(NamedTuple):
+    """`popt` and `pcov` are NaN unless the fit is a success."""
+
+    popt: Any
+    pcov: Any
+    fit: Result
+
+
+def conclude(
+    fit: Result,
+    points: Points,
+    settings: Settings,
+    names: tuple[str, ...] | None,
+    absolute_sigma: bool,
+) -> Answer:
+    xp: Any = jnp if isinstance(fit.fun, jax.Array) else np
+    batch, residuals = fit.fun.shape, fit.residuals
+    rows = fit._rows or Rows(xp.full(batch, residuals.size // fit.fun.size, np.int32))
+    log_sigma = None
+    if points.weights is not None:
+        log_sigma = _log_sigma(xp, points, batch, residuals, settings.is_covariance)
+    known_sigma = absolute_sigma and rows.loss == "linear"
+    rows = Rows(rows.count, rows.where, rows.loss_scale, log_sigma, rows.loss, known_sigma)
+    dispersion: Any = xp.ones_like(fit.fun) if known_sigma else fit.dispersion
+    if absolute_sigma and not known_sigma:
+        # No sigma describes the outliers, whose pull can only widen the errors.
+        dispersion = xp.where(dispersion > 1, dispersion, 1)
+    fit = dataclasses.replace(
+        fit, aux=None, dispersion=dispersion, _rows=rows, _names=names, _caller="curve_fit"
+    )
+    pcov = dispersion[..., None, None] * fit.hess_inv
+    if fit.active_mask is not None and (xp is jnp or fit.active_mask.any()):
+        pcov = _ignoring_bounds(xp, fit, rows, pcov)
+    kinked: Any = fit._suspects != 0  # In a success, only a parameter on a kink is marked.
+    if xp is np and fit.success.all() and np.isfinite(pcov).all() and not kinked.any():
+        return Answer(fit.x.copy(), pcov, fit)
+    known = xp.isfinite(pcov).all(axis=(-2, -1), keepdims=True)
+    pcov = xp.where(fit.success[..., None, None], xp.where(known, pcov, xp.inf), xp.nan)
+    pcov = xp.where(kinked[..., None] | kinked[..., None, :], xp.nan, pcov)
+    return Answer(xp.where(fit.success[..., None], fit.x, xp.nan), pcov, fit)
+
+
+def _log_sigma(xp: Any, points: Points, batch: Any, residuals: Any, is_covariance: bool) -> Any:
+    weights = diagonal(xp, points.weights) if is_covariance else points.weights
+    if is_covariance:
+        weights = weights.reshape(weights.shape[:-1] + residuals.shape[len(batch) :])
+    elif points.kept is not None:
+        weights = xp.where(points.kept, weights, 1)
+    with np.errstate(divide="ignore"):
+        logs = xp.log(xp.abs(weights)) + xp.zeros(residuals.shape, weights.dtype)
+    return -logs.reshape(*batch, -1).sum(-1) * (1 + np.iscomplexobj(residuals))
+
+
+def _ignoring_bounds(xp: Any, fit: Any, rows: Rows, pcov: Any) -> Any:
+    """SciPy's `pcov` treats a parameter that a bound holds as free. A fixed one stays known."""
+    loose = fit._bounds[..., 0, :] != fit._bounds[..., 1, :]
+    held = ((fit.active_mask != 0) & loose).sum(-1)
+    wanted = ((held > 0) & fit.success)[..., None]
+    own, identity = diagonal(xp, fit.hess), xp.eye(loose.shape[-1], dtype=pcov.dtype)
+    used = loose & wanted & (own > 0)
+    scale = xp.where(used, 1 / xp.sqrt(xp.where(used, own, 1)), 0)
+    outer = scale[..., None] * scale[..., None, :]
+    scaled = xp.where(outer > 0, fit.hess * outer, identity)
+    values = xp.linalg.eigvalsh(scaled if xp is np else jax.lax.stop_gradient(scaled))
+    freedom = rows.count - loose.sum(-1)
+    regular = (values[..., 0] > np.finfo(pcov.dtype).eps ** 0.85) & (used == loose).all(-1)
+    factor = fit.dispersion
+    if not rows.known_sigma:
+        regular = regular & (freedom > 0)
+        factor = factor * ((freedom + held) / xp.maximum(freedom, 1)).astype(pcov.dtype)
+    regular = regular[..., None, None]
+    inverse = xp.linalg.inv(xp.where(regular, scaled, identity)) * outer
+    inverse = xp.where(regular, (inverse + inverse.mT) / 2 * factor[..., None, None], xp.inf)
+    return xp.where(wanted[..., None], inverse, pcov)
+
+
+def report(answer: Answer, full_output: bool) -> CurveFit:
+    popt, pcov, fit = answer
+    if isinstance(popt, jax.core.Tracer) or isinstance(fit.status, jax.core.Tracer):
+        if full_output:
+            raise TypeError("full_output is not available under jit, vmap or grad. Use .fit there.")
+    elif fit.status.ndim:
+        _warn_of_batch(fit, np.isinf(np.asarray(pcov)[..., 0, 0]))
+    elif not fit.success:
+        xp: Any = np if isinstance(pcov, np.ndarray) else jnp
+        popt, pcov = fit.x.copy(), xp.asarray(_pcov_without_success(fit), pcov.dtype)
+    elif np.any(fit._suspects):
+        _warn(fit.message)
+    elif not pcov[0, 0] < np.inf:
+        _warn("Covariance of the parameters could not be estimated: the points are too few for it.")
+    return CurveFit((popt, pcov, *(_details(fit) if full_output else ())), fit)
+
+
+def _pcov_without_success(fit: Any) -> np.ndarray:
+    """Warn of one fit that has an answer, though no certified one. Raise for any other."""
+    slopes = np.asarray(
+        fit.jac if fit.active_mask is None else np.where(fit.active_mask, 0, fit.jac)
+    )
+    if ended_flat(np, fit.status, fit.fun, fit.x, slopes):
+        _warn(f"Covariance of the parameters could not be estimated. {fit.message}", _CALLER + 1)
+        return np.full(fit.hess.shape, np.inf)
+    # The minimum may be on a kink across several parameters, where the gradient does not vanish.
+    if fit.status == Status.LINE_SEARCH_FAILED and fit.nit > 0:
+        loose = np.ones(len(slopes), bool) if fit._bounds is None else np.not_equal(*fit._bounds)
+        block, inverse = np.ix_(loose, loose), np.zeros(fit.hess.shape)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            root = np.linalg.inv(np.linalg.cholesky(np.asarray(fit.hess, float)[block]))
+            inverse[block] = root.T @ root
+            if slopes @ inverse @ slopes <= _ERRORS_FROM_MINIMUM**2 * fit.dispersion:
+                _warn(_ON_A_KINK, _CALLER + 1)
+                return float(fit.dispersion) * inverse
+    raise RuntimeError(f"Optimal parameters not found: {fit.message}")
+
+
+def _warn_of_batch(fit: Result, unknown: np.ndarray) -> None:
+    failed, parts = np.asarray(fit.status)[~np.asarray(fit.success)], []
+    if failed.size:
+        counts = ", ".join(f"{n:,} {status.name}" for status, n in count_statuses(failed))
+        parts.append(
+            f"{failed.size:,} of {fit.status.size:,} fits failed, and have NaN in popt: {counts}. "
+            "The result's .fit has their last points, and .fit.message the reasons."
+        )
+    if (failed == Status.NONFINITE_START).any():
+        parts.append('To leave out points that are NaN, pass nan_policy="omit".')
+    if unknown.any():
+        parts.append(
+            f"Covariance of the parameters could not be estimated for {unknown.sum():,} fits."
+        )
+    if parts:
+        _warn(" ".join(parts), _CALLER + 1)
+
+
+def _warn(text: str, level: int = _CALLER) -> None:
+    from scipy.optimize import OptimizeWarning  # Slow to import.
+
+    warnings.warn(text, OptimizeWarning, stacklevel=level)
+
+
+def _details(fit: Any) -> tuple[dict[str, Any], str, Any]:
+    """SciPy's `infodict`, `mesg` and `ier`."""
+    if fit.status.ndim:
+        return {"nfev": fit.nfev, "fvec": fit.residuals}, fit.message, np.asarray(fit.success, int)
+    from scipy.linalg import qr
+
+    # Any root of J'J has the same triangular factor as J.
+    hess, n = np.asarray(fit.hess, float), fit.x.size
+    norms = np.sqrt(np.where(np.diagonal(hess) > 0, np.diagonal(hess), 1))
+    values, vectors = np.linalg.eigh(hess / np.outer(norms, norms))
+    factor, order = qr(
+        np.sqrt(values.clip(0))[:, None] * vectors.T * norms, mode="r", pivoting=True
+    )
+    details = {
+        "nfev": int(fit.nfev),
+        "fvec": fit.residuals,
+        "fjac": np.pad(factor.T, ((0, 0), (0, max(fit.residuals.size - n, 0)))),
+        "ipvt": order,
+        "qtf": np.linalg.lstsq(factor.T, np.asarray(fit.jac)[order])[0],
+    }
+    return details, fit.message, 1

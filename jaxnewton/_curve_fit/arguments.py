@@ -1,0 +1,323 @@
+"""Check the arguments of `curve_fit`, and find which axes of each are the batch's."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnewton._curve_fit.model import is_array, parameter_names, trace_model
+from jaxnewton._inputs import checks
+from jaxnewton._inputs.tables import is_table
+
+# The model is tried on the whole of xdata first only if that is no larger than this.
+_SMALL_X = 2**20
+_MAXITER = 1000
+_METHODS = (None, "lm", "trf", "dogbox")
+_SCHEMES = ("2-point", "3-point", "cs", "fd")
+_ADVICE = {
+    **dict.fromkeys(["ftol", "xtol", "gtol"], "A fit runs to a relative tolerance of 1e-8."),
+    **dict.fromkeys(["x_scale", "diag", "factor"], "The solver finds the parameters' scales."),
+    **dict.fromkeys(["epsfcn", "diff_step"], "Derivatives are exact, or choose their own steps."),
+}
+
+
+class NeedsJax(Exception):
+    """The fit cannot be done in NumPy arrays: JAX is transforming the call, or has the data."""
+
+
+class Data(NamedTuple):
+    """Each field has the axes of one fit, after any that broadcast against the batch."""
+
+    x: Any
+    y: Any
+    sigma: Any
+    start: Any
+    lower: Any
+    upper: Any
+
+
+class Call(NamedTuple):
+    data: Data
+    # For each field of the data, how many of its leading axes are the batch's.
+    leading: Data
+    batch: tuple[int, ...]
+    is_covariance: bool
+
+
+def check_options(method: Any, jac: Any, nan_policy: Any, others: dict[str, Any]) -> None:
+    for name in others:
+        if name == "args":
+            raise ValueError("curve_fit takes no 'args'. Bind them to f with functools.partial.")
+        advice = _ADVICE.get(name, "jaxnewton.least_squares has more options.")
+        raise TypeError(f"curve_fit does not take {name!r}. Leave it out. {advice}")
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
+    if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in _SCHEMES)):
+        raise ValueError(f"jac must be None, a function or one of {_SCHEMES}, not {jac!r}.")
+    if nan_policy == "propagate":
+        raise ValueError("`nan_policy='propagate'` is not supported by this function. Use 'omit'.")
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError(
+            f"nan_policy must be one of {{None, 'raise', 'omit'}}, not {nan_policy!r}."
+        )
+
+
+def most_steps(maxfev: Any, max_nfev: Any) -> np.int32:
+    """As in SciPy, 0 asks for the default."""
+    name, limit = ("maxfev", maxfev) if max_nfev is None else ("max_nfev", max_nfev)
+    return np.int32(_MAXITER if limit is None else checks.count(name, limit) or _MAXITER)
+
+
+def read_call(
+    f: Callable[..., Any], x: Any, y: Any, p0: Any, sigma: Any, bounds: Any, dtype: np.dtype
+) -> Call:
+    """Large arrays are neither read nor converted here, so that they may be mapped from a file."""
+    y = _numbers("ydata", y)
+    if not y.size:
+        raise ValueError("`ydata` must not be empty. Pass at least one point.")
+    start, lower, upper = _start_and_bounds(f, p0, bounds, y.ndim > 1, dtype)
+    if isinstance(x, list | tuple | range | np.ndarray):
+        x = _numbers("xdata", x)
+    elif is_table(x) and not hasattr(x, "columns"):
+        x = _numbers("xdata", x) if _takes_array(f, x, start) else x
+    x_axes, batch = 0, ()
+    if y.ndim > 1:
+        x_axes, batch = _find_batch(f, x, y.shape, start[(0,) * (start.ndim - 1)])
+    sigma_axes, is_covariance = 0, False
+    if sigma is not None:
+        sigma = _numbers("sigma", sigma)
+        sigma, sigma_axes, is_covariance = _read_sigma(sigma, y.shape, len(batch))
+    data = Data(x, y, sigma, start, lower, upper)
+    per_parameter = (0 if a is None else a.ndim - 1 for a in (start, lower, upper))
+    leading = Data(x_axes, len(batch), sigma_axes, *per_parameter)
+    for name, array, axes in zip(("p0", "bounds", "bounds"), data[3:], leading[3:], strict=True):
+        if axes and not _broadcasts(array.shape[:axes], batch):
+            raise ValueError(
+                f"{name} has shape {array.shape}, whose leading axes do not broadcast to the batch "
+                f"of ydata, {batch}. Its last axis is the parameters."
+            )
+    return Call(data, leading, batch, is_covariance)
+
+
+def is_unbounded(bounds: Any) -> bool:
+    """Whether these are SciPy's default."""
+    is_pair = type(bounds) is tuple and len(bounds) == 2
+    return is_pair and type(bounds[0]) is type(bounds[1]) is float and bounds == (-np.inf, np.inf)
+
+
+def as_float(array: Any, dtype: np.dtype) -> Any:
+    """What was masked is NaN."""
+    dtype = np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
+    if isinstance(array, np.ma.MaskedArray):
+        return np.ma.filled(array.astype(dtype), np.nan)
+    return array.astype(dtype) if isinstance(array, jax.Array) else np.asarray(array, dtype)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _numbers(name: str, value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    array: Any
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            array = value
+        elif not isinstance(value, list | tuple):
+            array = np.asarray(value)
+        elif is_traced(value):
+            return jnp.asarray(value)
+        else:
+            array = (np.ma.array if any(map(np.ma.isMaskedArray, value)) else np.asarray)(value)
+        if array.dtype.kind == "O":
+            array = (
+                value.to_numpy(float, na_value=np.nan) if is_table(value) else array.astype(float)
+            )
+        if array.dtype.kind in "biufc":
+            return array
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"{name} must be numbers in a rectangular array or list, but is a {type(value).__name__} "
+        "of something else. Convert it to floats."
+    )
+
+
+def _takes_array(f: Callable[..., Any], series: Any, start: Any) -> bool:
+    """SciPy passes a series on as it is, so f may use its attributes, as in `x.dt.days`."""
+    if np.asarray(series).dtype.kind in "mMSU":
+        return False
+    try:
+        with np.errstate(all="ignore"):
+            f(np.array(series, float), *np.ones(start.shape[-1]))
+    except AttributeError:
+        return False
+    except Exception:  # Any other error is raised by the call with the true start, if it is one.
+        pass
+    return True
+
+
+def _start_and_bounds(
+    f: Callable[..., Any], p0: Any, bounds: Any, may_batch: bool, dtype: np.dtype
+) -> tuple[Any, Any, Any]:
+    if p0 is None:
+        n = len(parameter_names(f))
+    else:
+        p0 = _by_parameter("p0", p0, lambda: len(parameter_names(f)), dtype)
+        p0 = p0 if may_batch and p0.ndim else p0.ravel()
+        n = p0.shape[-1]
+    if not n:
+        raise ValueError("Unable to determine the number of parameters of f. Pass a start as p0.")
+    lower, upper = _read_bounds(bounds, n, dtype)
+    if lower is None:
+        return np.ones(n, dtype) if p0 is None else p0, None, None
+    if p0 is None:
+        return _inside(lower, upper), lower, upper
+    # A member of a batch whose own start lies outside is clipped, and does not end the others.
+    is_shared = p0.ndim == lower.ndim == upper.ndim == 1 and not is_traced([p0, lower, upper])
+    if is_shared and ((p0 < lower) | (p0 > upper)).any():
+        raise ValueError(
+            f"Initial guess is outside of provided bounds: p0 is {p0}, and the bounds are {lower} "
+            f"to {upper}."
+        )
+    return p0, lower, upper
+
+
+def _by_parameter(name: str, value: Any, count: Callable[[], int], dtype: np.dtype) -> Any:
+    """The parameters along the last axis. A list may instead have an array for each parameter."""
+    if isinstance(value, list | tuple) and not all(isinstance(a, float | int) for a in value):
+        parts = [as_float(_numbers(name, part), dtype) for part in value]
+        shapes = {part.shape for part in parts}
+        if len(shapes) > 1 or (parts[0].ndim and parts[0].shape[-1] != count() == len(parts)):
+            xp: Any = jnp if is_traced(parts) else np
+            try:
+                value = xp.stack(xp.broadcast_arrays(*parts), axis=-1)
+            except ValueError:
+                raise ValueError(f"The entries of {name} do not broadcast: {shapes}.") from None
+    elif isinstance(value, list | tuple):
+        return np.array(value, dtype)
+    array = _numbers(name, value)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Give f the real and imaginary parts as parameters.")
+    return as_float(array if is_traced(array) else np.asanyarray(array), dtype)
+
+
+def _read_bounds(bounds: Any, n: int, dtype: np.dtype) -> tuple[Any, Any]:
+    if isinstance(bounds, list | tuple | np.ndarray | jax.Array) and len(bounds) == 2:
+        sides = bounds
+    elif hasattr(bounds, "lb"):
+        sides = bounds.lb, bounds.ub
+    elif bounds is None or (hasattr(bounds, "lower") and hasattr(bounds, "upper")):
+        given = (None, None) if bounds is None else (bounds.lower, bounds.upper)
+        sides = [end if a is None else a for a, end in zip(given, (-np.inf, np.inf), strict=True)]
+    else:
+        raise ValueError(f"bounds must be a pair (lower, upper) or a Bounds, not {bounds!r}.")
+    lower, upper = sides
+    if is_unbounded((lower, upper)):
+        return None, None
+
+    def side(value: Any) -> Any:
+        array = _by_parameter("bounds", value, lambda: n, dtype)
+        if array.shape[-1:] not in ((), (1,), (n,)):
+            raise ValueError(
+                f"A side of bounds has shape {array.shape}, but there are {n} parameters. Give one "
+                "number, or one for each."
+            )
+        return array if array.shape[-1:] == (n,) else array + np.zeros(n, dtype)
+
+    lower, upper = side(lower), side(upper)
+    if lower.ndim == upper.ndim == 1 and not is_traced([lower, upper]):
+        if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+            raise ValueError(
+                f"bounds are {lower} to {upper}. No lower one may be above its upper one, or NaN."
+            )
+        if np.isinf(lower).all() and np.isinf(upper).all():
+            return None, None
+    return lower, upper
+
+
+def _inside(lower: Any, upper: Any) -> Any:
+    """SciPy's start: the middle of two bounds, one away from a single bound, and otherwise 1."""
+    xp: Any = jnp if is_traced([lower, upper]) else np
+    has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
+    low, high = xp.where(has_lower, lower, 0), xp.where(has_upper, upper, 0)
+    one_sided = xp.where(has_upper, high - 1, low + 1)
+    return xp.where(has_lower & has_upper, low / 2 + high / 2, one_sided)
+
+
+def _find_batch(f: Callable[..., Any], x: Any, shape: Any, p: Any) -> tuple[int, Any]:
+    """How many leading axes of x belong to the batch, and the batch's shape."""
+    choices = [0]
+    if is_array(x) and x.ndim > 1:
+        split = list(range(x.ndim - 1, 0, -1))
+        choices = [0, *split] if x.size <= _SMALL_X else [*split, 0]
+    errors: dict[int, Exception] = {}
+    for axes in choices:
+        own = as_float(x[(0,) * axes], p.dtype) if is_array(x) else x
+        try:
+            found = _output_shape(f, own, p)
+        except Exception as error:  # f may raise anything at an x of the wrong shape.
+            errors[axes] = error
+            continue
+        batch = shape[: max(len(shape) - max(len(found), 1), 0)]
+        # An elementwise model of an x that has the axes of ydata is a batch, each with its own x.
+        is_whole = is_array(x) and found == own.shape and 1 < len(found) <= len(shape)
+        fits = _broadcasts(found, shape) and (
+            not axes or (found and _broadcasts(x.shape[:axes], batch))
+        )
+        if fits and not (is_whole and found[-1] > 1):
+            return axes, batch
+        errors[axes] = shape_mismatch(found, shape)
+    raise errors[0]
+
+
+def shape_mismatch(found: Any, shape: Any) -> ValueError:
+    return ValueError(
+        f"f returns shape {found}, which is not that of the last axes of ydata, {shape}. The axes "
+        "of a batch come first: move them there with np.moveaxis."
+    )
+
+
+def _output_shape(f: Callable[..., Any], x: Any, p: Any) -> tuple[int, ...]:
+    if isinstance(x, jax.Array) or isinstance(p, jax.Array):
+        try:
+            return tuple(trace_model(f, x, p, True).program.jaxpr.outvars[0].aval.shape)
+        except Exception:
+            x, p = np.ones(x.shape, x.dtype) if is_array(x) else x, np.ones(p.shape, p.dtype)
+    with np.errstate(all="ignore"):
+        return np.shape(f(x.copy() if is_array(x) else x, *p))
+
+
+def _read_sigma(sigma: Any, shape: tuple[int, ...], axes: int) -> tuple[Any, int, bool]:
+    batch, own = shape[:axes], shape[axes:]
+    if sigma.size == 1:
+        return sigma.reshape(()), 0, False
+    m = math.prod(own)
+    is_matrix = sigma.shape[-2:] == (m, m) and sigma.ndim in (2, axes + 2)
+    is_matrix = is_matrix and _broadcasts(sigma.shape[:-2], batch)
+    if _broadcasts(sigma.shape, shape):
+        # A batch with as many members as points makes both readings possible.
+        if not (is_matrix and not is_traced(sigma) and _is_covariance(np.asarray(sigma))):
+            return sigma, max(sigma.ndim - len(own), 0), False
+    elif not is_matrix:
+        raise ValueError(
+            f"`sigma` has incorrect shape {sigma.shape}. Give errors that broadcast to ydata, "
+            f"{shape}, or a covariance matrix of shape {(m, m)}."
+        )
+    return sigma, sigma.ndim - 2, True
+
+
+def _is_covariance(matrix: np.ndarray) -> bool:
+    if matrix.ndim > 2 or not np.allclose(matrix, matrix.T, atol=0):
+        return False
+    values = np.linalg.eigvalsh(matrix.astype(float))
+    return bool(values[0] > len(values) * np.finfo(float).eps * values[-1])
+
+
+def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], to[::-1], strict=False)
+    return len(shape) <= len(to) and all(a in (1, b) for a, b in pairs)

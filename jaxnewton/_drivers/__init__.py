@@ -1,1 +1,0 @@
-"""Run an iteration to its end: for one problem, or for a batch reached through `jax.vmap`."""

@@ -1,1 +1,0 @@
-"""Fit a model, or minimise a function."""

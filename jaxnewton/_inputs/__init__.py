@@ -1,0 +1,1 @@
+"""What users pass in: checks of options, pytrees of parameters, and NumPy and pandas data."""

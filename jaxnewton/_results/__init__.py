@@ -1,0 +1,1 @@
+"""What a solve returns, and what follows from it: messages, errors, intervals and reports."""

@@ -1,0 +1,137 @@
+"""What a least-squares fit says of its noise: the degrees of freedom and the dispersion.
+
+With a robust loss, let psi be the derivative of a row's term in its residual. The covariance is
+Huber's, `K**2 * sum(psi**2) / dof / mean(psi')**2 * inverse(J'J)`, where the correction for small
+samples is `K = 1 + rank / rows * var(psi') / mean(psi')**2`. The solver's J'J has a weight on each
+row, which is small for an outlier. So the dispersion includes their mean, and the covariance stays
+`dispersion * hess_inv`.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnewton._problem.losses import ROBUST
+from jaxnewton._problem.residuals import Shape, Traced
+from jaxnewton._results.formulas import diagonal, flatten, only_where, work_out
+from jaxnewton._results.result import Result
+from jaxnewton._results.rows import Rows
+from jaxnewton._status import Status
+
+# In a failed fit, an eigenvalue of the scaled J'J below this many roundings is a lost rank.
+_NULL_ROUNDINGS = 100
+_FIELDS = ("fun", "hess", "status", "success", "active_mask", "_bounds", "_suspects")
+
+
+def completed(fit: Result, traced: Traced, loss: str) -> Result:
+    """The solve's result with the user's `aux`, the residuals and the dispersion."""
+    flat, (raw, kept, scale, aux) = traced.aux.rebuild(fit.aux)
+    settings, arrays = (
+        (traced.shape, loss),
+        (_fields(fit), flat if raw is None else raw, kept, scale),
+    )
+    if isinstance(fit.fun, np.ndarray):  # A loop of `curve_fit` has no time to look at each array.
+        with np.errstate(all="ignore"):
+            changes, count, where = _description(np, settings, *arrays)
+    else:
+        changes, count, where = work_out(_description, settings, 0, *arrays)
+    is_plain = kept is None and scale is None and not any(traced.shape.is_complex)
+    rows = None if is_plain else Rows(count, where, scale, loss=loss)
+    return dataclasses.replace(fit, **changes, aux=aux, _rows=rows)
+
+
+def degrees_of_freedom(fit: Result) -> Any:
+    return work_out(_freedom, None, np.ndim(fit.status), _fields(fit), row_count(fit))
+
+
+def row_count(fit: Result) -> Any:
+    if fit._rows is not None:
+        return fit._rows.count
+    batch = np.shape(fit.status)
+    sizes = (math.prod(leaf.shape[len(batch) :]) for leaf in jax.tree.leaves(fit.residuals))
+    return np.full(batch, sum(sizes), np.int32)
+
+
+def profile_scale(fit: Result) -> tuple[Any, Any]:
+    """The degrees of freedom; and the unit in which twice the rise in `fun` is distributed as F."""
+    rows, unit = fit._rows, fit.dispersion
+    if rows is not None and rows.loss_scale is not None:
+        arrays = fit.residuals, rows.where, rows.loss_scale
+        unit = unit * work_out(_curvature_over_weight, rows.loss, 0, *arrays)
+    return degrees_of_freedom(fit), unit
+
+
+def _fields(fit: Result) -> dict[str, Any]:
+    return {name: getattr(fit, name) for name in _FIELDS}
+
+
+def _description(
+    xp: Any, settings: tuple[Shape, str], fit: dict[str, Any], raw: Any, kept: Any, scale: Any
+) -> tuple[dict[str, Any], Any, Any]:
+    """A formula for the result's new fields, the count of its rows, and its mask."""
+    shape, loss = settings
+    changes, where, bounds = {"residuals": shape.unflatten(raw)}, None, fit["_bounds"]
+    if kept is None:
+        count = xp.full(fit["fun"].shape, raw.shape[-1], np.int32)
+    else:
+        count, where = kept.sum(-1, dtype=np.int32), shape.real.split(kept)
+        n = fit["hess"].shape[-1]
+        needed = n if bounds is None else (bounds[..., 0, :] != bounds[..., 1, :]).sum(-1)
+        too_few = (count < needed) & ~fit["success"] & (fit["status"] != int(Status.INVALID_BOUNDS))
+        changes["status"] = xp.where(too_few, int(Status.TOO_FEW_ROWS), fit["status"])
+        changes["_suspects"] = xp.where(too_few[..., None], 0, fit["_suspects"])
+    freedom, squares = _freedom(xp, None, fit, count), 2 * fit["fun"]
+    if scale is not None:
+        z = (raw / scale[..., None]) ** 2
+        weight, curvature, spread = _means(xp, loss, z, kept)
+        correction = 1 + ((count - freedom) / xp.maximum(count, 1)).astype(z.dtype) * spread
+        psi = raw * ROBUST[loss].slope(xp, z)
+        squares = (psi * psi).sum(-1) * weight * (correction / curvature) ** 2
+    ratio = squares / xp.maximum(freedom, 1).astype(squares.dtype)
+    changes["dispersion"] = xp.where(freedom > 0, ratio, xp.nan)
+    return changes, count, where
+
+
+def _freedom(xp: Any, _: None, fit: dict[str, Any], count: Any) -> Any:
+    """The count of rows, less the rank of J in the free parameters."""
+    gram, active = fit["hess"], fit["active_mask"]
+    free = (
+        xp.ones(gram.shape[:-1], bool) if active is None else flatten(xp, active, count.shape) == 0
+    )
+
+    def count_eigenvalues(gram: Any, free: Any) -> Any:
+        own = diagonal(xp, gram)
+        scale = xp.where(free & (own > 0), 1 / xp.sqrt(own), 0)
+        scaled = gram * scale[..., None] * scale[..., None, :]
+        values = xp.linalg.eigvalsh(xp.where(xp.isfinite(scaled), scaled, 0))
+        least = _NULL_ROUNDINGS * math.sqrt(gram.shape[-1]) * np.finfo(gram.dtype).eps
+        return (values > least).sum(-1, dtype=np.int32)
+
+    full = free.sum(-1, dtype=np.int32)
+    return count - only_where(xp, ~fit["success"], count_eigenvalues, (gram, free), full)
+
+
+def _means(xp: Any, loss: str, z: Any, kept: Any) -> tuple[Any, Any, Any]:
+    """Of the weights in J'J and of psi'; and the variance of psi' over its squared mean."""
+    kept = xp.ones(z.shape, bool) if kept is None else kept
+    count = xp.maximum(kept.sum(-1), 1).astype(z.dtype)
+    mean = lambda values: xp.where(kept, values, 0).sum(-1) / count
+    curvatures = ROBUST[loss].curvature(xp, z)
+    curvature = mean(curvatures)
+    curvature = xp.where(curvature > 0, curvature, xp.nan)
+    spread = mean(curvatures**2) / curvature**2 - 1
+    return mean(ROBUST[loss].softened_slope(xp, z) ** 2), curvature, spread
+
+
+def _curvature_over_weight(xp: Any, loss: str, residuals: Any, where: Any, scale: Any) -> Any:
+    leaves = jax.tree.leaves(residuals)
+    masks = jax.tree.leaves(where) or [xp.ones(leaf.shape, bool) for leaf in leaves]
+    pairs = list(zip(leaves, masks, strict=True))
+    parts = [(a.real, mask) for a, mask in pairs]
+    parts += [(a.imag, mask) for a, mask in pairs if np.iscomplexobj(a)]
+    raw, kept = (flatten(xp, side, ()) for side in zip(*parts, strict=True))
+    weight, curvature, _ = _means(xp, loss, (raw / scale) ** 2, kept)
+    return curvature / weight

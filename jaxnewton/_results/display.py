@@ -1,0 +1,130 @@
+"""A result as text and as an HTML table."""
+
+import dataclasses
+import html
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnewton._inputs.names import name_of, names_of_entries
+from jaxnewton._results.messages import count_statuses
+from jaxnewton._results.uncertainty import uncertainty
+from jaxnewton._status import Status
+
+# A result stays about a screen long, however many parameters it has.
+_MAX_LEAVES = 12
+_MAX_NUMBERS = 8
+_MAX_ESTIMATES = 20
+_SIDES = {-1: "at lower bound", 1: "at upper bound"}
+
+
+def as_text(result: Any) -> str:
+    if not _is_readable(result):
+        return f"Result(x={result.x!r}, fun={result.fun!r}, status={result.status!r}, ...)"
+    title, rows = _table(result)
+    width = max(len(name) for name, _ in rows)
+    return "\n".join([title, *(f"  {name:>{width}}: {text}" for name, text in rows)])
+
+
+def as_html(result: Any) -> str | None:
+    if not _is_readable(result):
+        return None
+    title, rows = _table(result)
+    cells = "".join(
+        f'<tr><th>{html.escape(name)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+        for name, text in rows
+    )
+    heading = f'<tr><th colspan="2" style="text-align:left">{html.escape(title)}</th></tr>'
+    return f"<table>{heading}{cells}</table>"
+
+
+def _is_readable(result: Any) -> bool:
+    """JAX also builds results of tracers, shapes and axis numbers, and `tree.map` of anything."""
+    leaves = jax.tree.leaves((result.x, result.fun, result.nit, result.status))
+    arrays = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
+    if not arrays or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return False
+    status = (
+        np.asarray(result.status) if getattr(result.status, "is_fully_addressable", True) else None
+    )
+    return (
+        status is not None
+        and status.dtype.kind == "i"
+        and bool(np.isin(status, list(Status)).all())
+    )
+
+
+def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
+    # NumPy compiles nothing. The user's aux and the history are not shown, and may be large.
+    result = jax.device_get(dataclasses.replace(result, aux=None, history=None, residuals=None))
+    status = np.asarray(result.status)
+    leaves = jax.tree.leaves_with_path(result.x)
+    masks = jax.tree.leaves(result.active_mask) or [np.zeros(np.shape(leaf)) for _, leaf in leaves]
+    describe = _numbers if status.ndim == 0 else _shape
+    parameters = [
+        (name_of(path), describe(leaf, np.asarray(mask)))
+        for (path, leaf), mask in zip(leaves[:_MAX_LEAVES], masks, strict=False)
+    ]
+    if len(leaves) > _MAX_LEAVES:
+        parameters.append(("...", f"{len(leaves) - _MAX_LEAVES} more arrays"))
+    if status.ndim == 0:
+        if result.dispersion is not None:
+            parameters = _estimates(result)
+        slopes = zip(jax.tree.leaves(result.jac), masks, strict=True)
+        gradient = np.max([np.max(np.where(m, 0, np.abs(g)), initial=0) for g, m in slopes])
+        return f"Result: {Status(int(status)).name}", [
+            ("success", str(bool(result.success))),
+            ("message", result.message),
+            ("fun", f"{float(result.fun):.10g}"),
+            *parameters,
+            ("max|jac|", f"{gradient:.2g}"),
+            ("nit", f"{result.nit} (nfev {result.nfev}, njev {result.njev}, nhev {result.nhev})"),
+        ]
+    rows = [("success", f"{np.count_nonzero(result.success)} of {status.size}")]
+    rows += [(member.name, str(n)) for member, n in count_statuses(status)]
+    rows += [("fun", _range(result.fun)), ("nit", _range(result.nit)), *parameters]
+    return f"Result: batch of shape {status.shape}", rows
+
+
+def _estimates(fit: Any) -> list[tuple[str, str]]:
+    """A row for each parameter of a least-squares fit, with its standard error."""
+    flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    x, errors = flat(fit.x), flat(uncertainty(fit))
+    sides = np.zeros(x.size) if fit.active_mask is None else flat(fit.active_mask)
+    rows = []
+    for i, name in enumerate(names_of_entries(fit, min(x.size, _MAX_ESTIMATES))):
+        held = (
+            "fixed"
+            if sides[i] and np.equal(*np.asarray(fit._bounds)[:, i])
+            else _SIDES.get(sides[i])
+        )
+        error = f"({held})" if held else f"+- {errors[i]:.4g}"
+        rows.append((name, f"{x[i]:<13.7g} {error}"))
+    if x.size > _MAX_ESTIMATES:
+        rows.append(("...", f"{x.size - _MAX_ESTIMATES:,} more"))
+    return [*rows, ("dispersion", f"{float(fit.dispersion):.6g}")]
+
+
+def _numbers(leaf: Any, mask: np.ndarray) -> str:
+    text = np.array2string(np.asarray(leaf), precision=6, threshold=_MAX_NUMBERS, separator=", ")
+    notes = [_held(mask == side, name) for side, name in _SIDES.items() if np.any(mask == side)]
+    return " ".join(text.split()) + (f" ({'; '.join(notes)})" if notes else "")
+
+
+def _held(chosen: np.ndarray, side: str) -> str:
+    places = [str(place.tolist()) for place in np.argwhere(chosen)[: _MAX_NUMBERS + 1]]
+    which = f"{chosen.sum():,}" if len(places) > _MAX_NUMBERS else ", ".join(places)
+    return f"{which} {side}" if chosen.ndim else side
+
+
+def _shape(leaf: Any, mask: np.ndarray) -> str:
+    held = f", {np.count_nonzero(mask):,} at a bound" if mask.any() else ""
+    return f"array of shape {leaf.shape}{held}"
+
+
+def _range(values: Any) -> str:
+    finite = np.asarray(values)[np.isfinite(np.asarray(values))]
+    if not finite.size:
+        return "no finite value"
+    return f"{finite.min():.6g} to {finite.max():.6g}, median {np.median(finite):.6g}"

@@ -1,0 +1,103 @@
+"""What a result says about how its solve ended."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnewton._inputs.names import name_of_entry
+from jaxnewton._status import MESSAGES, SUCCESSES, Status
+
+_MAX_NAMES = 6
+_FLOAT32 = " In float32 even moderate collinearity looks singular: try float64."
+_BROKEN_DERIVATIVE = (
+    "The objective is finite at x0, but its derivative in {names} is not (NaN or inf). If a term "
+    "such as 0**h, sqrt(0) or log(0) causes that, give it a safe input and then its true value: "
+    'jnp.where(d > 0, jnp.where(d > 0, d, 1) ** h, 0). Or pass jac="fd", or start elsewhere.'
+)
+# A message names only arguments that the called function has. These differ from `minimize`.
+_REWORDED = {
+    "curve_fit": {"maxiter": "maxfev", " at x0": " at p0"},
+    "minimize_marginal": {
+        " at x0": " at theta0",
+        'Or pass jac="fd", or start': "Or start",
+        "Check jac if you gave one; otherwise the": "The",
+    },
+}
+_ON_KINK = (
+    "Converged: a strict minimum that lies on a kink, where the slope in {names} jumps from "
+    "negative to positive. A standard error has no meaning there and is NaN. Those of the other "
+    "parameters take the kink as known."
+)
+
+
+def message(result: Any) -> str:
+    if isinstance(result.status, jax.core.Tracer):
+        raise TypeError("message is not available under jit or vmap. Use status there.")
+    text = _of_one(result) if np.ndim(result.status) == 0 else _of_batch(result)
+    text = text if result._marginal is None else result._marginal.reword(result, text)
+    for old, new in _REWORDED.get(result._caller, {}).items():
+        text = text.replace(old, new)
+    return text
+
+
+def _of_batch(result: Any) -> str:
+    status = np.asarray(result.status)
+    lines = []
+    for member, n in count_statuses(status):
+        first = np.unravel_index(np.argmax(status == member), status.shape)
+        text = _of_one(_Member(result, first))
+        # Members may fail by different parameters, so the names are those of one of them.
+        place = ", ".join(map(str, first))
+        prefix = "" if text == MESSAGES[member] else f"(member {place}) "
+        lines.append(f"{n} {member.name}: {prefix}{text}")
+    return "\n".join(lines)
+
+
+def count_statuses(status: Any) -> list[tuple[Status, int]]:
+    values, counts = np.unique(np.asarray(status), return_counts=True)
+    return [(Status(int(value)), int(n)) for value, n in zip(values, counts, strict=True)]
+
+
+class _Member:
+    """The fields of one member of a batch that its message needs."""
+
+    def __init__(self, result: Any, index: tuple[Any, ...]) -> None:
+        fields = result.x, result.status, result._suspects
+        self.x, self.status, self._suspects = jax.tree.map(lambda a: np.asarray(a)[index], fields)
+
+
+def _of_one(result: Any) -> str:
+    status = Status(int(result.status))
+    text = MESSAGES[status]
+    is_coarse = any(np.asarray(leaf).dtype == np.float32 for leaf in jax.tree.leaves(result.x))
+    if status is Status.SINGULAR and is_coarse:
+        text += _FLOAT32
+    signs = np.asarray(() if result._suspects is None else result._suspects)
+    if not signs.any():
+        return text
+    names = _names(result.x, signs != 0)
+    if status in SUCCESSES:
+        return _ON_KINK.format(names=names)
+    if status is Status.NONFINITE_START:
+        return _BROKEN_DERIVATIVE.format(names=names)
+    if status is Status.INVALID_BOUNDS:
+        return f"The bounds of {names} are invalid. {text}"
+    if status is Status.NO_MINIMUM:
+        clauses = [
+            f"{_names(result.x, chosen)} {verb if chosen.sum() > 1 else verb + 's'} without limit"
+            for chosen, verb in ((signs > 0, "grow"), (signs < 0, "fall"))
+            if chosen.any()
+        ]
+        return f"{', and '.join(clauses)}. {text}"
+    if np.count_nonzero(signs) > 1:
+        return f"{names} can change together without changing fun. {text}"
+    return f"{names} can change without changing fun, to second order. {text}"
+
+
+def _names(x: Any, chosen: np.ndarray) -> str:
+    indices = np.flatnonzero(chosen)
+    names = [name_of_entry(x, index) for index in indices[:_MAX_NAMES]]
+    if len(indices) > _MAX_NAMES:
+        names.append(f"{len(indices) - _MAX_NAMES:,} more")
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,0 +1,160 @@
+"""A `Summary` as text and as HTML tables."""
+
+import html
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxnewton._inputs.names import names_of_entries
+from jaxnewton._results.dispersion import row_count
+from jaxnewton._results.messages import count_statuses
+from jaxnewton._results.uncertainty import uncertainty
+from jaxnewton._status import Status
+
+_STRONG_CORRELATION = 0.7
+# A report stays about a page long. `to_dict` has every parameter.
+_MAX_PARAMETERS, _MAX_PAIRS = 40, 10
+_NOTES = {"": "", "fixed": "fixed", "lower": "at lower bound", "upper": "at upper bound"}
+
+
+class Block(NamedTuple):
+    """A table. Its first column names the rows."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def blocks(summary: Any) -> list[Block]:
+    fit, n = summary._fit, summary._columns["estimate"].shape[-1]
+    names = names_of_entries(fit, min(n, _MAX_PARAMETERS))
+    if fit.status.ndim:
+        found = [_statuses(fit), _spread(summary, names)]
+    else:
+        found = [_overview(summary), _estimates(summary, names), _correlations(fit, names)]
+    if n > len(names):
+        found[1].rows.append([f"({n - len(names):,} more)"])
+    if summary._effects is not None:
+        found.append(_effects(summary._effects))
+    return [block for block in found if block.rows]
+
+
+def as_text(blocks: list[Block]) -> str:
+    return "\n\n".join(map(_text, blocks))
+
+
+def as_html(blocks: list[Block]) -> str:
+    def line(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return "".join(
+        f'<table><caption style="text-align:left">{html.escape(title)}</caption>'
+        f"{line(header, 'th') if header else ''}{''.join(line(row, 'td') for row in rows)}</table>"
+        for title, header, rows in blocks
+    )
+
+
+def _text(block: Block) -> str:
+    rows = [block.header, *block.rows] if block.header else block.rows
+    widths = [max(len(row[i]) for row in rows if i < len(row)) for i in range(len(rows[0]))]
+    pad = lambda i, cell: (cell.rjust if i and block.header else cell.ljust)(widths[i])
+    lines = ("  " + "  ".join(pad(*cell) for cell in enumerate(row)) for row in rows)
+    return "\n".join([block.title, *(line.rstrip() for line in lines)])
+
+
+def _overview(summary: Any) -> Block:
+    fit = summary._fit
+    rows = [["status", Status(int(fit.status)).name], ["steps", str(fit.nit)]]
+    if not fit.success:
+        rows.append(["message", fit.message])
+    if fit.hess is None:
+        rows.append(["errors", "unknown, as the method forms no Hessian"])
+    if fit.dispersion is not None:
+        rows += [["rows", f"{row_count(fit):,}"], ["degrees of freedom", f"{summary.dof:,}"]]
+        if fit._rows is not None and fit._rows.loss != "linear":
+            rows.append(["loss", f"{fit._rows.loss}, scale {fit._rows.loss_scale:.6g}"])
+            rows.append(["sum of losses", f"{2 * fit.fun:.10g}"])
+        else:
+            rows.append(["sum of squares", f"{2 * fit.fun:.10g}"])
+            if summary.dof > 0:
+                rows.append(["mean square", f"{2 * fit.fun / summary.dof:.6g}"])
+    criteria = {"log-likelihood": summary.loglik, "AIC": summary.aic, "BIC": summary.bic}
+    rows += [[name, f"{value:.8g}"] for name, value in criteria.items() if not np.isnan(value)]
+    return Block("Fit", [], rows)
+
+
+def _estimates(summary: Any, names: list[str]) -> Block:
+    columns, tail = summary._columns, 50 * (1 - summary._level)
+    formats = {"estimate": ".7g", "error": ".4g", "lower": ".6g", "upper": ".6g"}
+    rows = [
+        [
+            name,
+            *(format(columns[key][i], f) for key, f in formats.items()),
+            _NOTES[columns["bound"][i]],
+        ]
+        for i, name in enumerate(names)
+    ]
+    return Block(
+        "Parameters", ["", "estimate", "error", f"{tail:g}%", f"{100 - tail:g}%", ""], rows
+    )
+
+
+def _correlations(fit: Any, names: list[str]) -> Block:
+    rows = []
+    # The covariance of a large sparse fit would be dense.
+    if fit.hess is not None and (fit.hess_inv is not None or fit.hess.shape[-1] == len(names)):
+        covariance = uncertainty(fit, dispersion=1, whole=True)[: len(names), : len(names)]
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(np.diagonal(covariance))
+            pairs = np.triu(np.nan_to_num(covariance / errors / errors[:, None]), 1)
+        strong = np.argwhere(np.abs(pairs) >= _STRONG_CORRELATION)
+        for i, j in sorted(strong.tolist(), key=lambda pair: -abs(pairs[*pair]))[:_MAX_PAIRS]:
+            rows.append([f"{names[i]}, {names[j]}", f"{pairs[i, j]:+.3f}"])
+        if len(strong) > _MAX_PAIRS:
+            rows.append([f"({len(strong) - _MAX_PAIRS:,} more)"])
+    return Block("Strong correlations", [], rows)
+
+
+def _statuses(fit: Any) -> Block:
+    rows = [
+        [status.name, f"{n:,}", f"{n / fit.status.size:.1%}"]
+        for status, n in count_statuses(fit.status)
+    ]
+    title = f"Batch of shape {fit.status.shape}"
+    return Block(title, ["status", "fits", "share"], rows or [["none", "0", ""]])
+
+
+def _spread(summary: Any, names: list[str]) -> Block:
+    columns, success, rows = summary._columns, summary._fit.success, []
+    for i, name in enumerate(names if success.any() else []):
+        estimates, errors, bound = (
+            columns[k][..., i][success] for k in ("estimate", "error", "bound")
+        )
+        spread = (f"{value:.5g}" for value in np.percentile(estimates, [5, 50, 95]))
+        rows.append([name, *spread, _median(errors), f"{np.count_nonzero(bound != ''):,}"])
+    header = ["", "5%", "median", "95%", "median error", "at a bound"]
+    return Block("Estimates of the successful fits", header, rows)
+
+
+def _effects(effects: Any) -> Block:
+    errors = jax.tree.leaves(effects.standard_errors)
+    rows = [
+        [
+            f"u{jax.tree_util.keystr(path)}",
+            f"{x.size:,}",
+            f"{x.min():.5g}",
+            f"{x.max():.5g}",
+            _median(error),
+        ]
+        for (path, x), error in zip(jax.tree.leaves_with_path(effects.x), errors, strict=True)
+        if x.size
+    ]
+    lacks_mode = not effects.status.ndim and effects.status != Status.CONVERGED
+    title = f"Random effects. {effects.message}" if lacks_mode else "Random effects"
+    return Block(title, ["", "count", "least", "greatest", "median error"], rows[:_MAX_PARAMETERS])
+
+
+def _median(errors: np.ndarray) -> str:
+    known = errors[np.isfinite(errors)]
+    return f"{np.median(known):.4g}" if known.size else "nan"

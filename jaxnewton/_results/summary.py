@@ -1,0 +1,152 @@
+"""`summary`: a fit's estimates, intervals and likelihood, as numbers and as a report."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnewton._inputs import checks
+from jaxnewton._inputs.names import names_of_entries
+from jaxnewton._results import report
+from jaxnewton._results.dispersion import degrees_of_freedom, row_count
+from jaxnewton._results.effects import Effects
+from jaxnewton._results.formulas import flatten
+from jaxnewton._results.result import Result
+from jaxnewton._results.uncertainty import ended_flat, uncertainty
+from jaxnewton._status import Status
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """Prints as a report, and in a notebook as a table. For a batch, each number is an array.
+
+    Attributes:
+        loglik: The log-likelihood: `-fun`, or for least squares that of normal errors. NaN after a
+            failure or with a robust loss.
+        aic: Akaike's criterion. It counts the parameters that are not fixed, and for least squares
+            the variance too, unless `absolute_sigma` gave it.
+        bic: Schwarz's criterion. NaN unless from least squares, as only that knows of its rows.
+        dof: The residuals' degrees of freedom. NaN unless from least squares.
+    """
+
+    loglik: Any
+    aic: Any
+    bic: Any
+    dof: Any
+    _fit: Result
+    _effects: Effects | None
+    _level: float
+    # For each entry of the flattened x, along the last axis.
+    _columns: dict[str, Any]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Columns for a DataFrame: a row for each parameter, or in a batch for each member."""
+        fit, columns = self._fit, self._columns
+        names = names_of_entries(fit, columns["estimate"].shape[-1])
+        if not fit.status.ndim:
+            return {"name": names, **columns}
+        labels = np.empty(max(Status) + 1, object)
+        labels[list(Status)] = [status.name for status in Status]
+        table = {"status": labels[fit.status], "success": fit.success}
+        table |= {name: getattr(self, name) for name in ("loglik", "aic", "bic", "dof")}
+        for i, name in enumerate(names):
+            table[f"{name} estimate" if name in table else name] = columns["estimate"][..., i]
+            table |= {f"{name} {own}": columns[own][..., i] for own in ("error", "lower", "upper")}
+        return {name: np.ravel(column) for name, column in table.items()}
+
+    def __repr__(self) -> str:
+        return report.as_text(report.blocks(self))
+
+    def _repr_html_(self) -> str:
+        return report.as_html(report.blocks(self))
+
+
+def summary(fit: Any, *, level: float = 0.95) -> Summary:
+    """A report of one fit, a batch, or the pair that `minimize_marginal` returns. Not under `jit`.
+
+    It has the estimates, their errors and intervals, the strong correlations, what sits on a bound,
+    the log-likelihood, AIC and BIC. For a batch it has the counts of the statuses and the spread of
+    the estimates. An interval is the estimate plus or minus a quantile times the error: Student's
+    if the dispersion was estimated, and otherwise the normal one.
+
+    Returns:
+        An object that prints as the report. It has `loglik`, `aic`, `bic`, `dof` and `to_dict()`.
+
+    >>> line = jn.curve_fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1, 3, 4, 7])
+    >>> report = jn.summary(line.fit)
+    >>> print(report.dof, f"{report.aic:.3f}", report.to_dict()["name"])
+    2 10.380 ['a', 'b']
+    """
+    fit, effects = _unpack(fit)
+    if not 0 < checks.real("level", level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    batch = fit.status.shape
+    x = flatten(np, fit.x, batch)
+    sides = (
+        np.zeros(x.shape, int) if fit.active_mask is None else flatten(np, fit.active_mask, batch)
+    )
+    fixed = np.zeros(x.shape, bool)
+    if fit._bounds is not None:
+        fixed = fit._bounds[..., 0, :] == fit._bounds[..., 1, :]
+    error = np.full_like(x, np.nan) if fit.hess is None else flatten(np, uncertainty(fit), batch)
+    with np.errstate(all="ignore"):
+        loglik, estimated, count, dof = _likelihood(fit, sides, fixed)
+        slopes = np.where(sides == 0, flatten(np, fit.jac, batch), 0)
+        usable = fit.success | ended_flat(np, fit.status, fit.fun, x, slopes)
+        loglik = np.where(usable, loglik, np.nan)
+        half = np.where(error == 0, 0, quantile(fit, level)[..., None] * error)
+        criteria = 2 * estimated - 2 * loglik, np.log(count) * estimated - 2 * loglik
+    columns = {"estimate": x, "error": error, "lower": x - half, "upper": x + half}
+    columns["bound"] = np.array(["", "upper", "fixed", "lower"], object)[np.where(fixed, 2, sides)]
+    loglik, aic, bic, dof = (
+        np.asarray(a) if batch else np.asarray(a).item() for a in (loglik, *criteria, dof)
+    )
+    return Summary(loglik, aic, bic, dof, fit, effects, float(level), columns)
+
+
+def quantile(fit: Result, level: float) -> np.ndarray:
+    """How many standard errors an interval reaches to each side."""
+    import scipy.special
+
+    tail = (1 + level) / 2
+    if fit.dispersion is None or (fit._rows and fit._rows.known_sigma):
+        return np.asarray(scipy.special.ndtri(tail))
+    distinct, places = np.unique(np.asarray(degrees_of_freedom(fit)), return_inverse=True)
+    return np.asarray(scipy.special.stdtrit(distinct, tail)[places]).reshape(np.shape(fit.status))
+
+
+def _unpack(given: Any) -> tuple[Any, Effects | None]:
+    """The result and the effects, in NumPy arrays."""
+    fit, effects = getattr(given, "fit", given), None
+    if type(given) is tuple and len(given) == 2 and isinstance(given[1], Effects):
+        fit, effects = given
+    if not isinstance(fit, Result):
+        raise TypeError(
+            "fit must be a jaxnewton.Result, or the pair that minimize_marginal returns, not a "
+            f"{type(given).__name__}."
+        )
+    fit = dataclasses.replace(fit, aux=None, history=None)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(fit)):
+        raise TypeError(
+            "summary is not available under jit, vmap or grad. Call it on their result."
+        )
+    return jax.tree.map(np.asarray, (fit, effects))
+
+
+def _likelihood(fit: Any, sides: np.ndarray, fixed: np.ndarray) -> tuple[Any, Any, Any, Any]:
+    """The log-likelihood; the counts of what was estimated and of the rows; and their dof."""
+    fun = fit.fun.astype(float)
+    if fit.dispersion is None:
+        unknown = np.full(fun.shape, np.nan)
+        return -fun, (~fixed).sum(-1), unknown, unknown
+    rows, count, dof = fit._rows, row_count(fit), degrees_of_freedom(fit)
+    estimated = count - dof + ((sides != 0) & ~fixed).sum(-1)
+    if rows is not None and rows.loss != "linear":
+        return np.nan * fun, estimated, count, dof
+    constant = count / 2 * np.log(2 * np.pi)
+    if rows is not None and rows.log_sigma is not None:
+        constant = constant + rows.log_sigma
+    if rows is not None and rows.known_sigma:
+        return -constant - fun, estimated, count, dof
+    return -constant - count / 2 * (1 + np.log(2 * fun / count)), estimated + 1, count, dof

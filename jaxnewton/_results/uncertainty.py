@@ -1,0 +1,126 @@
+"""From the fields of a fit to its errors or covariance, as far as the data determine them."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnewton._inputs.layout import Layout, as_arrays
+from jaxnewton._results import variances
+from jaxnewton._results.formulas import flatten, is_on_host, work_out
+from jaxnewton._status import Status
+from jaxnewton._tracing.numpy_calls import call_with_stand_ins
+
+# A runaway has levelled off once doubling a parameter would change f by under this share.
+_LEVELLED = 1e-3
+_FIELDS = "x fun jac hess hess_inv status success active_mask _suspects _bounds".split()
+
+
+def uncertainty(
+    fit: Any, of: Callable[[Any], Any] | None = None, dispersion: Any = None, whole: bool = False
+) -> Any:
+    """The standard errors of a `Result`, or with `whole` its covariance matrix."""
+    batch = np.shape(fit.status)
+    fields = {name: getattr(fit, name) for name in _FIELDS}
+    if fit.hess_inv is None:
+        # A BCOO's own shape goes stale when `jax.tree.map` picks or stacks members.
+        fields["hess"] = fit.hess.data, fit.hess.indices
+    if dispersion is None:
+        dispersion = 1 if fit.dispersion is None else fit.dispersion
+    xp: Any = np if is_on_host(dispersion) and is_on_host(fit.status) else jnp
+    dispersion = xp.broadcast_to(dispersion, batch)
+    # The search for flat directions is skipped where the statuses are known to have none.
+    flat = (Status.SINGULAR, Status.NO_MINIMUM)
+    may_be_flat = isinstance(fit.status, jax.core.Tracer) or bool(np.isin(fit.status, flat).any())
+    shape = layout = Layout.of(fit.x, len(batch))
+    rows = None
+    if of is not None:
+        with own_precision(fit):
+            shape, rows = _gradients(of, layout, fit.x, len(batch))
+        if not isinstance(fit.fun, jax.Array) and is_on_host(rows):
+            rows = np.asarray(rows)
+    return work_out(_formula, (shape, may_be_flat, whole), len(batch), fields, rows, dispersion)
+
+
+def errors_along(xp: Any, may_be_flat: bool, fit: Any, rows: Any) -> Any:
+    """A part of a formula: the errors of the quantities whose gradients are `rows`."""
+    shape = Layout(jax.tree.structure(0), (rows.shape[-2:-1],), (rows.dtype,))
+    fields = {name: getattr(fit, name) for name in _FIELDS}
+    return _formula(xp, (shape, may_be_flat, False), fields, rows, xp.ones_like(fit.fun))
+
+
+def own_precision(fit: Any) -> contextlib.AbstractContextManager[Any]:
+    """`curve_fit` gives NumPy's float64 whatever JAX's setting, and JAX must not round that."""
+    is_double = isinstance(fit.fun, np.ndarray | np.generic) and fit.fun.dtype == np.float64
+    return jax.enable_x64(True) if is_double else contextlib.nullcontext()
+
+
+def ended_flat(xp: Any, status: Any, fun: Any, x: Any, slopes: Any) -> Any:
+    """Whether the fit has the least value, but not at one point. `slopes` is 0 where held."""
+    levelled = xp.max(xp.abs(slopes * x), axis=-1) <= _LEVELLED * (xp.abs(fun) + 1)
+    return (status == int(Status.SINGULAR)) | ((status == int(Status.NO_MINIMUM)) & levelled)
+
+
+def _gradients(
+    of: Callable[[Any], Any], layout: Layout, x: Any, batch_axes: int
+) -> tuple[Layout, Any]:
+    shapes: list[Layout] = []
+
+    def flat_of(x: Any) -> Any:
+        try:
+            values = of(layout.unflatten(x))
+        except jax.errors.TracerArrayConversionError:  # It is written with NumPy.
+            values = call_with_stand_ins(of, layout.unflatten(x))
+        values, shape = as_arrays(values, "The result of `of`")
+        shapes.append(shape)
+        return shape.flatten(values).astype(layout.dtype)
+
+    def of_member(x: Any) -> Any:
+        flat = layout.flatten(x)
+        outputs = jax.eval_shape(flat_of, flat).size
+        return (jax.jacrev if outputs <= layout.n else jax.jacfwd)(flat_of)(flat)
+
+    for _ in range(batch_axes):
+        of_member = jax.vmap(of_member)
+    rows = of_member(x)
+    return shapes[0], rows
+
+
+def _formula(
+    xp: Any, settings: tuple[Layout, bool, bool], fit: dict[str, Any], rows: Any, dispersion: Any
+) -> Any:
+    """`rows` are the gradients of the quantities, or `None` for the parameters themselves."""
+    shape, may_be_flat, whole = settings
+    form, batch, bounds = variances.Form(xp, whole), fit["status"].shape, fit["_bounds"]
+    x, slopes = flatten(xp, fit["x"], batch), flatten(xp, fit["jac"], batch)
+    if not math.prod(batch):
+        count = (shape.n,) * (1 + whole)
+        return (xp.asarray if whole else shape.unflatten)(xp.zeros(batch + count, x.dtype))
+    none = xp.zeros(x.shape, bool)
+    held = none if fit["active_mask"] is None else flatten(xp, fit["active_mask"], batch) != 0
+    fixed = none if bounds is None else bounds[..., 0, :] == bounds[..., 1, :]
+    suspects = none if fit["_suspects"] is None else fit["_suspects"] != 0
+    flat = ended_flat(xp, fit["status"], fit["fun"], x, xp.where(held, 0, slopes))
+
+    query = variances.Query(rows, held, suspects, flat if may_be_flat else None)
+    if fit["hess_inv"] is None:
+        values, indices = fit["hess"]
+        variance = variances.from_sparse(form, values, indices, query)
+    else:
+        variance = variances.from_dense(form, fit["hess"], fit["hess_inv"], query)
+    variance = variance * form.spread(dispersion.astype(x.dtype))
+    usable = (fit["success"] | flat)[..., None]
+    on_kink = suspects & fit["success"][..., None]
+    unknown = ~usable | query.depends_on((held & ~fixed) | on_kink)
+    if rows is None:
+        unknown = unknown | suspects
+    is_exact = ~query.depends_on(~fixed) & usable
+    if not whole:
+        # The select keeps the root's infinite slope at zero out of a gradient.
+        variance = xp.sqrt(xp.where(is_exact | unknown, 1, variance))
+    answer = xp.where(form.either(is_exact), 0, xp.where(form.either(unknown), xp.nan, variance))
+    return answer if whole else shape.unflatten(answer)

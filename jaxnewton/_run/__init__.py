@@ -1,0 +1,1 @@
+"""Run a solve or a batch to its end: choose its path, prepare its solver, and loop."""

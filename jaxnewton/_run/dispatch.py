@@ -1,0 +1,56 @@
+"""Pick the driver. A plain `jax.vmap` arrives here through `custom_vmap`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+
+from jaxnewton._methods.iteration import Inputs, Iteration, Solution
+from jaxnewton._run import debugging, devices
+from jaxnewton._run.native import run_native
+from jaxnewton._run.plain import run_plain
+from jaxnewton._tracing.batch import Batch
+from jaxnewton._tracing.types import varying_axes
+
+T = TypeVar("T")
+
+
+def run(iteration: Iteration, inputs: Inputs) -> Solution:
+    leaves, structure = jax.tree.flatten(inputs)
+    alone = Batch((), ((),) * len(leaves))
+    if debugging.has_checks(iteration):
+        checked = functools.partial(debugging.run_checked, iteration, structure)
+        return debugging.report(*_mappable(checked, alone)(leaves))
+    drive = _mappable(functools.partial(_run_on_devices, iteration, structure), alone)
+    if iteration.mode.debug_nans:
+        return debugging.without_own_nans(iteration, inputs, lambda: drive(leaves))
+    return drive(leaves)
+
+
+def _mappable(run: Callable[[Batch, list[Array]], T], batch: Batch) -> Callable[[list[Array]], T]:
+    @jax.custom_batching.custom_vmap
+    def drive(leaves: list[Array]) -> T:
+        return run(batch, leaves)
+
+    @drive.def_vmap
+    def _(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[T, Any]:
+        outcome = _mappable(run, batch.within(size, batched[0]))(leaves)
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return drive
+
+
+def _run_on_devices(
+    iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]
+) -> Solution:
+    run = lambda batch, leaves: run_native(iteration, batch, structure, leaves)
+    objective, mesh = iteration.spec.objective, devices.open_mesh(leaves)
+    varies = objective.varying_axes or any(varying_axes(jax.typeof(leaf)) for leaf in leaves)
+    if mesh is None and not varies:
+        return run(batch, leaves)
+    if mesh and any(splits := devices.share_out(mesh, objective.fun.jaxpr, batch, leaves)):
+        return devices.on_each_device(run, mesh, splits, batch, leaves)
+    # Only the loop as it is written can be partitioned, or checked by `shard_map`.
+    return run_plain(iteration, batch, structure, leaves, lockstep=True)
