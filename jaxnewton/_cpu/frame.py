@@ -142,7 +142,7 @@ class Module:
     def load(self) -> "Loaded":
         """Start to compile the functions that were added since the last call."""
         if new := [name for name in self.functions if name not in self._symbols]:
-            digest = machine.load(self.text(*new), self._level)
+            digest = machine.load(self.text(*new), self._level, ", ".join(new))
             self._symbols |= {name: f"{name}_{digest}" for name in new}
         work = {name: function.work for name, function in self.functions.items()}
         return Loaded(self._symbols, work, self.scratch_bytes)

@@ -8,12 +8,14 @@ import functools
 import hashlib
 import os
 import threading
+import time
 from collections.abc import Iterable
 from typing import Any
 
 import llvmlite.binding as llvm
 
 from jaxnewton._cpu.codegen.code import Code
+from jaxnewton._inputs.switches import explain
 
 # Stands in a function's name for the hash of its module, so that equal names mean equal code.
 HASH = "__hash__"
@@ -23,8 +25,8 @@ _lock = threading.RLock()
 # The one engine, once it is made. It owns the code, so no cache that can be cleared holds it.
 _engines: list[Any] = []
 _loaded: set[str] = set()
-# Modules that wait to be compiled, by their hashes, each with its level of optimisation.
-_waiting: dict[str, tuple[str, int]] = {}
+# Modules that wait to be compiled, by their hashes, each with its level of optimisation and name.
+_waiting: dict[str, tuple[str, int, str]] = {}
 
 
 @functools.cache
@@ -68,7 +70,7 @@ def compile_object(text: str, machine: Any) -> bytes:
     return code
 
 
-def load(text: str, level: int = 1) -> str:
+def load(text: str, level: int = 1, name: str = "an entrance for XLA") -> str:
     """Start to compile a module, beside the caller's tracing of the next.
 
     Level 0 compiles in 40% of the time, to slower code. Returns the hash that completes the
@@ -76,7 +78,7 @@ def load(text: str, level: int = 1) -> str:
     """
     digest = hashlib.sha256(f"{level}{text}".encode()).hexdigest()[:32]
     if digest not in _loaded:
-        _waiting[digest] = text, level
+        _waiting[digest] = text, level, name
         # If there is no thread to be had, `address` does the work.
         with contextlib.suppress(RuntimeError):
             threading.Thread(target=_compile_waiting).start()
@@ -86,9 +88,11 @@ def load(text: str, level: int = 1) -> str:
 def _compile_waiting() -> None:
     with _lock:
         while _waiting:
-            digest, (text, level) = _waiting.popitem()
+            digest, (text, level, name) = _waiting.popitem()
             if digest not in _loaded:
+                began = time.perf_counter()
                 code = compile_object(text.replace(HASH, digest), target(level=level))
+                explain(f"compiled {name} in {time.perf_counter() - began:.3f} s")
                 _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
                 _engine().finalize_object()
                 _loaded.add(digest)
