@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from compiling import skip_without_native_path
 from jax import lax
 from jax.scipy import linalg, special
 from numpy.testing import assert_allclose, assert_array_equal
 
-pytest.importorskip("jaxnewton._cpu.call")
+skip_without_native_path()
 
 from jaxnewton._cpu.call import Buffer, Call, Routine
 from jaxnewton._cpu.codegen import runtime

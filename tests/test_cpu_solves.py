@@ -15,12 +15,13 @@ import numpy as np
 import pytest
 import random_objectives as random
 import statsmodels.api as sm
+from compiling import skip_without_native_path
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import logistic, logistic_data, rosenbrock
 
 import jaxnewton as jn
 
-pytest.importorskip("jaxnewton._cpu.call")
+skip_without_native_path()
 
 from jaxnewton._cpu import call, objective, solver, whole
 from jaxnewton._cpu.codegen import machine, runtime

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.stats
+from compiling import compilations
 from numpy.testing import assert_allclose
 from scipy.optimize import OptimizeWarning
 
@@ -89,16 +90,16 @@ def test_the_users_arrays_keep_their_precision_in_jax():
     assert_as_scipy(found, f, T**2, Y)
 
 
-def test_a_loop_follows_a_model_that_changes(caplog):
+def test_a_loop_follows_a_model_that_changes():
     offsets, state = np.zeros(12), {"power": 1.0}
     for i in range(7):
         shift, state["power"] = 0.1 * (i // 2), 1 + 0.1 * (i > 4)
         offsets[3] = 0.2 * (i == 3)
         f = lambda t, a, k: a * np.exp(-k * t * state["power"]) + shift + offsets  # noqa: B023
-        with jax.log_compiles(i > 2):
+        with compilations() as seen:
             found = jn.curve_fit(f, T, Y + 0.01 * i, START)
         assert_as_scipy(found, f, T, Y + 0.01 * i)
-    assert "Compiling" not in caplog.text
+        assert i <= 2 or not seen
 
 
 @slow

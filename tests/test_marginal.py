@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 import threadpoolctl
+from compiling import nothing_compiles
 from jax.scipy.stats import norm
 from mixed_models import DYE, DYE_START, SLEEP, SLEEP_START, dye_joint, sleep_joint
 from numpy.testing import assert_allclose
-from test_user_functions import nothing_compiles
 
 import jaxnewton as jn
 from jaxnewton._sparse import Pattern

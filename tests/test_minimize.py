@@ -1,6 +1,5 @@
 """The basic contract of `minimize`: answers, inputs, derivatives, caching."""
 
-import contextlib
 import dataclasses
 import functools
 import subprocess
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from compiling import compilations
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import GLM_FIT, poisson, rosenbrock
 
@@ -206,22 +206,10 @@ def test_an_objective_with_a_while_loop():
     assert_allclose(jax.value_and_grad(solve)(3.0), (9, 6), rtol=1e-7)
 
 
-@contextlib.contextmanager
-def compilations():
-    seen = []
-    listener = lambda event, duration, **_: (
-        seen.append(event) if "backend_compile" in event else None
-    )
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
-
-
 @pytest.mark.slow
-def test_a_second_call_does_not_compile(monkeypatch):
-    monkeypatch.setenv("JAXNEWTON_PLAIN", "1")  # Only then is it XLA that compiles.
+@pytest.mark.parametrize("plain", "01")
+def test_a_second_call_does_not_compile(monkeypatch, plain):
+    monkeypatch.setenv("JAXNEWTON_PLAIN", plain)
 
     def solve(value, count):
         data = np.full(3, value)

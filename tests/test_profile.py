@@ -9,9 +9,9 @@ import pytest
 import scipy.special
 import scipy.stats
 import statsmodels.api as sm
+from compiling import nothing_compiles
 from mixed_models import DYE, DYE_START, SLEEP, SLEEP_START, dye_joint, sleep_joint
 from numpy.testing import assert_allclose
-from test_user_functions import nothing_compiles
 
 import jaxnewton as jn
 

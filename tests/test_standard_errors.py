@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from compiling import nothing_compiles
 from numpy.testing import assert_allclose
 from problems import status
 
@@ -94,16 +95,15 @@ def test_covariance_beside_a_flat_direction(sparsity):
     assert_allclose(jax.jit(jn.covariance)(fit), expected, rtol=1e-5)
 
 
-def test_reading_a_fit_compiles_nothing(caplog):
+def test_reading_a_fit_compiles_nothing():
     residuals = lambda p, x: p["a"] + p["b"] * x - COUNTS
     solve = lambda x: jn.least_squares(residuals, {"a": 0.0, "b": 0.0}, (x,), bounds=jn.Bounds(-9))
     fits = jax.vmap(solve)(DESIGN.T)
     one = jax.tree.map(lambda leaf: leaf[0], fits)
-    with jax.log_compiles():
+    with nothing_compiles():
         texts = [fit.message + repr(fit) + fit._repr_html_() for fit in (one, fits)]
         errors, covariance = jn.standard_errors(fits), jn.covariance(one)
         mapped = jax.vmap(jn.standard_errors)(fits)
-    assert "Compiling" not in caplog.text
     assert all("SINGULAR" in text for text in texts) and np.isnan(covariance).all()
     expected = sm.OLS(COUNTS, DESIGN[:, :2]).fit().bse[1]
     assert_allclose([errors["b"][1], mapped["b"][1]], expected)

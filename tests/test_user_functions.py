@@ -1,6 +1,5 @@
 """The solve is that of the function as written now, and what has not changed compiles once."""
 
-import contextlib
 import dataclasses
 import os
 import pickle
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from compiling import nothing_compiles
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -21,18 +21,6 @@ import jaxnewton as jn
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 slow = pytest.mark.slow
-
-
-@contextlib.contextmanager
-def nothing_compiles():
-    seen = []
-    listener = lambda event, *_, **__: seen.append(event)
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
-        yield
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
-    assert not [event for event in seen if "backend_compile" in event]
 
 
 def squares_with_a_rule(data):
