@@ -91,7 +91,7 @@ MESSAGES = {
 }
 
 
-def is_one_of(status: Array, members: Sequence[Status]) -> Array:
+def is_one_of(status: Array, members: Sequence[int]) -> Array:
     return jnp.any(jnp.stack([status == int(member) for member in members]), axis=0)
 
 

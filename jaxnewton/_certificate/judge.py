@@ -84,6 +84,11 @@ def ask(task: Task, point: Point, inquiry: Inquiry) -> Query:
     )
 
 
+def ceiling(point: Point) -> Array:
+    """The probes read gradients, and the walk reads values alone."""
+    return jnp.where(is_success(point.status), jnp.inf, -jnp.inf)
+
+
 def tell(
     task: Task, point: Point, inquiry: Inquiry, trial: Trial, hess: Array | None
 ) -> tuple[Point, Inquiry]:

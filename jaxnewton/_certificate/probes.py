@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxnewton._certificate.final_curvature import FinalCurvature
 from jaxnewton._problem.box import clip
 from jaxnewton._problem.problem import ROUNDINGS, Route
+from jaxnewton._problem.squares import SquaresSpec
 from jaxnewton._problem.task import Point, Task, Trial
 from jaxnewton._status import Status
 from jaxnewton._steps.scales import size_of_terms
@@ -161,7 +162,7 @@ def _step(task: Task, point: Point, final: FinalCurvature, test: Certificate) ->
     factor = jnp.sum(jnp.where(np.arange(len(ladder), dtype=np.int32) == test.attempts, ladder, 0))
     length = jnp.sqrt(jnp.maximum(test.usual * factor, test.least))
     step = length * jnp.where(along_axes, test.axes, test.flattest)
-    if task.spec.hessian is Route.DIFFERENCES:
+    if task.spec.hessian is Route.DIFFERENCES and not isinstance(task.spec, SquaresSpec):
         # Over the step that measured it, even a Hessian made of noise would agree.
         shortest = _only(final, ROUNDINGS * task.spec.hessian_error * jnp.abs(point.x))
         longer = along_axes & (jnp.abs(step) < shortest)
@@ -200,14 +201,14 @@ def _energies(task: Task, point: Point, final: FinalCurvature) -> tuple[Array, A
     """`d' H d` for a probe `d`: the first to try, and the least that shows anything."""
     magnitude = jnp.abs(point.fun)
     terms = size_of_terms(point.x, final.diagonal)
-    noise = (ROUNDINGS * task.spec.gradient_error) ** 2 * (terms + magnitude)
+    noise = task.spec.decrement_noise(magnitude, terms, 1)
     loose = (point.status != int(Status.CONVERGED)) & (
         final.decrement > _LOOSE_STOP * (magnitude + task.fscale)
     )
     least = jnp.maximum(noise, jnp.where(loose, 0, _BEYOND_STEP**2 * final.decrement))
     # Where f is nearly zero, the rounding of x sets the distance.
-    size_of_f = magnitude + task.eps**0.5 * size_of_terms(final.size, final.diagonal)
-    return jnp.maximum(ROUNDINGS * task.eps * size_of_f, least), least
+    in_x = task.eps**1.5 * size_of_terms(final.size, final.diagonal)
+    return jnp.maximum(ROUNDINGS * (task.spec.gradient_error * magnitude + in_x), least), least
 
 
 def _signs(x: Array) -> Array:

@@ -6,6 +6,7 @@ condition number, so where that would cost digits the solves go through R. Elsew
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ GRAM, SECOND_ORDER, FACTOR = range(3)
 class Squares(Dense):
     plain: Dense
     # J has lost rank if J'J, scaled to a unit diagonal, has an eigenvalue below this.
-    least: float
+    least: Any
 
     def empty(self, x: Array) -> Array:
         return jnp.zeros((3, x.size, x.size), x.dtype)
@@ -103,6 +104,10 @@ class Squares(Dense):
         root = self.inverse_factor(jnp.concatenate([h[FACTOR], jnp.diag(jnp.sqrt(added))]))
         inflation = jnp.sum((root * jnp.sqrt(diagonal + shift)[:, None]) ** 2, axis=1)
         return jnp.where(jnp.max(inflation) * self.least < 1, root, jnp.nan)
+
+
+def with_second_order(h: Array, term: Array) -> Array:
+    return jnp.stack([h[GRAM], term, h[FACTOR]])
 
 
 @jax.custom_jvp

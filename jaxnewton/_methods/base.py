@@ -59,6 +59,10 @@ class Method(abc.ABC):
         running: Array = state.point.running
         return running
 
+    def ceiling(self, task: Task, state: Any) -> Array:
+        """A trial with a higher value is rejected, so an evaluator may give NaN for the rest."""
+        return jnp.full_like(state.point.fun, jnp.inf)
+
     def wants_hessian(self, task: Task, state: Any, trial: Trial) -> Array:
         """Whether `step` will read the Hessian that was asked for, given the rest of the answer."""
         return jnp.bool_(False)

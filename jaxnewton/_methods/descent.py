@@ -9,56 +9,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._certificate.diagnosis import Diagnosis, Progress, diagnose
+from jaxnewton._certificate.diagnosis import Diagnosis, diagnose
 from jaxnewton._certificate.final_curvature import FinalCurvature
+from jaxnewton._certificate.progress import Progress
 from jaxnewton._methods.base import Method
+from jaxnewton._methods.line_search import Search, falls_too_far, is_noise
 from jaxnewton._problem.box import clip, projected
 from jaxnewton._problem.task import Point, Query, Request, Task, Trial, all_finite, plus_one_if
 from jaxnewton._status import RUNNING, Status, first_that_holds
 from jaxnewton._steps.active_set import ActiveSet
-from jaxnewton._steps.kinks import Kinks, as_bounds, crossed, gaps
-from jaxnewton._steps.scales import scaled_norm
+from jaxnewton._steps.kinks import Kinks, as_bounds, gaps
+from jaxnewton._steps.scales import scaled_norm, size_of_terms
 from jaxnewton._steps.shift import Evidence
 from jaxnewton._tracing.types import select, update
-
-# A step is long from this share of the parameters' sizes.
-_LONG = 0.01
-# Across an inflection, the mean slope may lie outside those at the ends by this share.
-_INFLECTION = 0.5
-
-
-class Search(NamedTuple):
-    """The planned step: the next trial is `x + length * direction`."""
-
-    ready: Array
-    direction: Array
-    # The length of `direction`, relative to the sizes of the parameters.
-    scaled_norm: Array
-    length: Array
-    shift: Array
-    noise: Array
-    rejections: Array
-    # The direction is a guess at a way out of a dead end, and need not lead downhill.
-    probing: Array
-    # Parameters on a bound that the step would cross, to be held while it is planned again.
-    blocked: Array | None
-    kinks: Kinks | None
-
-    @classmethod
-    def at_start(cls, x: Array, bounded: bool, holds_kinks: bool) -> "Search":
-        zero = jnp.zeros((), x.dtype)
-        return cls(
-            ready=jnp.bool_(True),
-            direction=jnp.zeros_like(x),
-            scaled_norm=zero,
-            length=zero,
-            shift=zero,
-            noise=zero,
-            rejections=jnp.int32(0),
-            probing=jnp.bool_(False),
-            blocked=jnp.zeros_like(x, bool) if bounded else None,
-            kinks=Kinks.none_at(x) if holds_kinks else None,
-        )
 
 
 class DescentState(NamedTuple):
@@ -67,6 +30,15 @@ class DescentState(NamedTuple):
     search: Search
     progress: Progress
     memory: Any
+
+
+class _Judgement(NamedTuple):
+    """Of a trial point. `kinks` includes what it has shown."""
+
+    accepted: Array
+    finite: Array
+    is_noise: Array
+    kinks: Kinks | None
 
 
 class DescentMethod(Method):
@@ -90,50 +62,40 @@ class DescentMethod(Method):
 
     def init(self, task: Task, x: Array) -> DescentState:
         hess = task.curvature.empty(x) if self.forms_hessian else None
-        search = Search.at_start(x, task.box is not None, task.holds_kinks)
-        return DescentState(
-            Point.before_evaluating(x), hess, search, Progress.starting_at(x), self.first_memory(x)
-        )
+        point, search = Point.before_evaluating(x), Search.at_start(task, x)
+        return DescentState(point, hess, search, Progress.starting_at(x), self.first_memory(x))
 
     def ask(self, task: Task, state: DescentState) -> Query:
         point, search = state.point, state.search
         x = clip(task.box, point.x + search.length * search.direction)
         if search.kinks is not None:
             x = search.kinks.next_trial(x, search.rejections == 0)
-        return Query.at(
-            x, Request.HESSIAN if self.forms_hessian else Request.GRADIENT, search.ready
-        )
+        request = Request.HESSIAN if self.forms_hessian else Request.GRADIENT
+        return Query.at(x, request, search.ready)
 
     def wants_hessian(self, task: Task, state: DescentState, trial: Trial) -> Array:
-        return self._weigh(task, state, trial).wanted
+        return self._judge(task, state, trial).accepted
 
     def step(
         self, task: Task, state: DescentState, trial: Trial, hess: Array | None
     ) -> DescentState:
-        state = select(state.search.ready, self._try(task, state, trial, hess), state)
+        state = select(state.search.ready, self._move_or_reject(task, state, trial, hess), state)
         due = state.point.running & ~state.search.ready
-        return lax.cond(due, lambda s: self._plan_on_kinks(task, s), lambda s: s, state)
-
-    def _plan_on_kinks(self, task: Task, state: DescentState) -> DescentState:
-        point, search = state.point, state.search
-        planned = self.plan(as_bounds(task, point.x, search.kinks), state)
-        if search.kinks is None:
-            return planned
-        # After a long step, the slope that was seen across a kink is out of date.
-        stale = jnp.any(search.kinks.beyond != point.x) & (search.scaled_norm > task.eps ** (1 / 3))
-        stale &= planned.point.status == int(Status.CONVERGED)
-        status = first_that_holds((stale, RUNNING), otherwise=planned.point.status)
-        return planned._replace(point=update(planned.point, status=status))
+        return lax.cond(due, lambda s: self._plan_within_kinks(task, s), lambda s: s, state)
 
     def reject(self, task: Task, state: DescentState) -> DescentState:
-        search = update(state.search, rejections=state.search.rejections + 1)
+        point, search = state.point, update(state.search, rejections=state.search.rejections + 1)
+        if task.spec.noise is not None and state.hess is not None:  # It may just have risen.
+            terms = size_of_terms(point.x, task.curvature.diagonal(state.hess))
+            noise = jnp.fmax(search.noise, task.spec.value_noise(jnp.abs(point.fun), terms))
+            search = update(search, noise=noise)
         return self.retreat(task, state._replace(search=search))
 
     def matrix(self, state: DescentState) -> Array | None:
         return state.hess
 
     def flattest_mode(self, memory: Any) -> Array:
-        """For `final_curvature`, which as written here takes the mode of the last factorisation."""
+        """The direction of least curvature that the last factorisation found."""
         mode: Array = memory.spectrum.mode
         return mode
 
@@ -141,73 +103,66 @@ class DescentMethod(Method):
         self, task: Task, state: DescentState, hess: Array | None
     ) -> tuple[Point, FinalCurvature]:
         assert hess is not None
-        point, progress = state.point, state.progress
+        point, progress, kinks = state.point, state.progress, state.search.kinks
         missed = task.problem.misses_entries(point.x, point.jac, hess)
         if missed is not False:
-            # At the end of a runaway the products that check the pattern are noise.
+            # Where the iterates have diverged, the products that check the pattern are noise.
             missed &= point.status != int(Status.NO_MINIMUM)
             status = first_that_holds((missed, Status.WRONG_SPARSITY), otherwise=point.status)
             point = update(point, status=status)
         diagonal = task.curvature.diagonal(hess)
-        active = ActiveSet.at(
-            as_bounds(task, point.x, state.search.kinks), point, diagonal, progress.unit
-        )
-        flattest = active.only(self.flattest_mode(state.memory) * lax.rsqrt(jnp.abs(diagonal)))
+        active = ActiveSet.at(as_bounds(task, point.x, kinks), point, diagonal, progress.unit)
         return point, FinalCurvature(
             diagonal=active.diagonal,
-            flattest=flattest,
+            flattest=active.only(self.flattest_mode(state.memory) * lax.rsqrt(jnp.abs(diagonal))),
             min_eigenvalue=progress.min_eigenvalue,
             decrement=progress.decrement,
             heading=progress.heading(point, state.search.direction),
             size=active.scale.size,
             free=active.free,
             broken=~jnp.isfinite(diagonal),
-            kinks=gaps(point.x, state.search.kinks, active.free),
+            kinks=gaps(point.x, kinks, active.free),
         )
 
-    def _weigh(self, task: Task, state: DescentState, trial: Trial) -> "_Weighed":
+    def _plan_within_kinks(self, task: Task, state: DescentState) -> DescentState:
         point, search = state.point, state.search
+        planned = self.plan(as_bounds(task, point.x, search.kinks), state)
+        if search.kinks is None:
+            return planned
+        stale = search.kinks.is_stale(task, point.x, search.scaled_norm)
+        stale &= planned.point.status == int(Status.CONVERGED)
+        status = first_that_holds((stale, RUNNING), otherwise=planned.point.status)
+        return planned._replace(point=update(planned.point, status=status))
+
+    def _judge(self, task: Task, state: DescentState, trial: Trial) -> _Judgement:
+        point, hess, search, progress, _ = state
         at_start = point.nfev == 0
         finite = all_finite(trial.x, trial.fun, projected(task.box, trial.x, trial.jac))
-        change = Change.over(task, point, trial)
-        noisy = ~at_start & _is_noise(task, state, trial, change)
-        credible = finite & ~noisy & ~_falls_too_far(task, state, change)
-        wanted = at_start | (credible & self.accepts(task, state, trial))
+        noisy = ~at_start & is_noise(task, point, search, progress, trial)
+        credible = finite & ~noisy & ~falls_too_far(task, point, search, progress, trial)
+        accepted = at_start | (credible & self.accepts(task, state, trial))
         if search.kinks is None:
-            return _Weighed(wanted, finite, noisy, None)
-
-        # A kink is looked for where a short step has gained nothing.
-        bisecting, short = (
-            search.kinks.is_bisecting,
-            search.length * search.scaled_norm < task.eps**0.25,
+            return _Judgement(accepted, finite, noisy, None)
+        usable, length = credible & ~at_start & ~search.probing, search.length * search.scaled_norm
+        kinks = search.kinks.tell(task, point, hess, trial, usable, length)
+        kinks, arrives = kinks.settle(
+            task, progress.unit, credible, trial.fun - point.fun, search.noise
         )
-        looks = credible & ~at_start & ~search.probing & (bisecting | (short & (change.rise >= 0)))
-        moved = (trial.x != point.x) & ~search.kinks.hops
-        jumps = lax.cond(
-            looks,
-            lambda: crossed(task, point, state.hess, trial, moved),
-            lambda: jnp.zeros_like(moved),
-        )
-        kinks = search.kinks.narrowed(point.x, trial.x, jumps)
-        located = kinks.is_located(task, state.progress.unit)
-        # f is higher at a located kink if it jumps there too.
-        arrives = located & credible & (change.rise <= search.noise)
-        kinks = select(located & ~arrives, kinks.abandoned(), kinks)
-        return _Weighed(arrives | (wanted & ~kinks.is_bisecting), finite, noisy, kinks)
+        return _Judgement(arrives | (accepted & ~kinks.is_bisecting), finite, noisy, kinks)
 
-    def _try(
+    def _move_or_reject(
         self, task: Task, state: DescentState, trial: Trial, hess: Array | None
     ) -> DescentState:
         point, search = state.point, state.search
         at_start = point.nfev == 0
-        wanted, finite, noisy, kinks = self._weigh(task, state, trial)
+        accepted, finite, noisy, kinks = self._judge(task, state, trial)
         point = update(point, nfev=point.nfev + 1)
         if hess is not None:
             used = hess
             if task.box is not None:
                 used = task.curvature.restrict(hess, task.box.movable(trial.x, trial.jac))
             finite &= jnp.isfinite(jnp.sum(used))
-            point = update(point, nhev=plus_one_if(wanted, point.nhev))
+            point = update(point, nhev=plus_one_if(accepted, point.nhev))
         arrived = update(
             point,
             **trial._asdict(),
@@ -216,71 +171,20 @@ class DescentMethod(Method):
             step_length=search.length,
             status=first_that_holds((~finite, Status.NONFINITE_START)),
         )
-        search = update(search, ready=False, rejections=0)
         state = state._replace(point=point)
+        moved = state._replace(
+            point=arrived, hess=hess, search=update(search, ready=False, rejections=0)
+        )
         rejected = self.reject(task, end_if(noisy, Status.NO_MINIMUM, state))
         if kinks is not None:
-            search = search._replace(kinks=kinks.after_move(point.x, trial.x))
-            goes_on = state._replace(search=state.search._replace(kinks=kinks))
-            rejected = rejected._replace(search=rejected.search._replace(kinks=kinks.abandoned()))
-            rejected = select(kinks.is_bisecting & ~wanted, goes_on, rejected)
-        moved = state._replace(point=arrived, hess=hess, search=search)
-        return select(at_start | (wanted & finite), moved, rejected)
+            moved = _with_kinks(moved, kinks.after_move(point.x, trial.x))
+            rejected = _with_kinks(rejected, kinks.abandoned())
+            rejected = select(kinks.is_bisecting & ~accepted, _with_kinks(state, kinks), rejected)
+        return select(at_start | (accepted & finite), moved, rejected)
 
 
-class _Weighed(NamedTuple):
-    # The trial is good enough to move to; is finite; is rounding noise.
-    wanted: Array
-    finite: Array
-    noisy: Array
-    # With what the trial has shown.
-    kinks: Kinks | None
-
-
-def slope_along(gradient: Array, step: Array, task: Task) -> Array:
-    # On a bound that holds its parameter, the gradient may be infinite.
-    terms = gradient * step
-    return jnp.sum(terms if task.box is None else jnp.where(step == 0, 0, terms))
-
-
-class Change(NamedTuple):
-    """The change in f over a trial step, and what the slopes at its two ends predict."""
-
-    rise: Array
-    here: Array
-    there: Array
-
-    @classmethod
-    def over(cls, task: Task, point: Point, trial: Trial) -> "Change":
-        here, there = (slope_along(end.jac, trial.x - point.x, task) for end in (point, trial))
-        return cls(trial.fun - point.fun, here, there)
-
-
-def _is_noise(task: Task, state: DescentState, trial: Trial, change: Change) -> Array:
-    """Whether the tail of a runaway has reached rounding noise, where lower values mean nothing.
-
-    On a smooth tail, the change in f lies between what the slopes at the step's two ends predict.
-    """
-    point, search, step = state.point, state.search, trial.x - state.point.x
-    rise, here, there = change
-    gap = jnp.abs(rise - (here + there) / 2) - jnp.abs(there - here) / 2 + _INFLECTION * here
-    # A long step back may cross a minimum that was overshot, and prove nothing.
-    sizes = jnp.abs(point.x) + state.progress.unit
-    outwards = jnp.sum(jnp.where(sizes > 0, (point.x / sizes) * (step / sizes), 0)) > 0
-    telling = (outwards | (search.rejections > 1)) & jnp.isfinite(gap) & (here < 0)
-    return state.progress.is_in_tail(task, point.fun) & telling & (gap > search.noise)
-
-
-def _falls_too_far(task: Task, state: DescentState, change: Change) -> Array:
-    """Whether a long step on a plateau gains more than its slopes could give.
-
-    Far out, many formulas are mostly rounding noise. A real cliff is reached by shorter steps.
-    """
-    search, (rise, here, there) = state.search, change
-    steepest = jnp.where(search.shift > 0, jnp.minimum(here, there), here)
-    is_long = (search.length * search.scaled_norm > _LONG) & ~search.probing
-    falls = rise < 2 * steepest - search.noise
-    return state.progress.has_little_left(task, state.point.fun) & is_long & falls
+def _with_kinks(state: DescentState, kinks: Kinks) -> DescentState:
+    return state._replace(search=state.search._replace(kinks=kinks))
 
 
 def examine(task: Task, state: DescentState, active: ActiveSet, evidence: Evidence) -> Diagnosis:

@@ -1,4 +1,4 @@
-"""Step halving, and the directions that lead out of saddles and dead ends."""
+"""Step halving, and the directions that lead away from saddles and from stagnation."""
 
 import dataclasses
 
@@ -6,45 +6,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton._inputs import checks
-from jaxnewton._methods.descent import (
-    DescentMethod,
-    DescentState,
-    end_if,
-    slope_along,
-    stagnation_status,
-)
-from jaxnewton._problem.problem import ROUNDINGS
+from jaxnewton._methods.descent import DescentMethod, DescentState, end_if, stagnation_status
+from jaxnewton._methods.line_search import has_fallen
 from jaxnewton._problem.task import Point, Task, Trial
 from jaxnewton._status import Status
 from jaxnewton._steps.active_set import ActiveSet
 from jaxnewton._steps.scales import scaled_norm
-from jaxnewton._steps.wolfe import SUFFICIENT_DECREASE
 from jaxnewton._tracing.types import update
 
-# A quadratic has still fallen when its slope has turned this far upwards, relative to the first.
-_OVERSHOOT = 0.8
 # After a rejection, no step is longer than this many times the size of x.
 _MAX_SCALED_NORM = 1024
 # The first trial along a direction of negative or zero curvature, relative to the size of x.
 _FIRST_SCALED_NORM = 0.1
-# Trials on alternate sides of a dead end, each half as long, before it is accepted as one.
+# Trials on alternate sides of a stagnant point, each half as long, before the solve ends there.
 _PROBES = 8
-
-
-def has_fallen(
-    task: Task, point: Point, direction: Array, length: Array, noise: Array, trial: Trial
-) -> Array:
-    """Armijo's test; or, where rounding hides the decrease, a test on the slopes."""
-    if task.box is not None:
-        clipped = (trial.x <= task.box.lower) | (trial.x >= task.box.upper)
-        direction = jnp.where(clipped, (trial.x - point.x) / length, direction)
-    slope = slope_along(point.jac, direction, task)
-    rise = trial.fun - point.fun
-    visibly = (rise < 0) & (rise <= SUFFICIENT_DECREASE * length * slope)
-    overshoots = slope_along(trial.jac, direction, task) > -_OVERSHOOT * slope
-    # A step of a few roundings overshoots by chance.
-    barely_moves = jnp.all(jnp.abs(trial.x - point.x) <= ROUNDINGS * task.eps * jnp.abs(point.x))
-    return visibly | ((-slope <= noise) & (rise <= noise) & (barely_moves | ~overshoots))
 
 
 def negative_curvature_step(
@@ -74,9 +49,15 @@ class HalvingMethod(DescentMethod):
 
     def accepts(self, task: Task, state: DescentState, trial: Trial) -> Array:
         point, search = state.point, state.search
-        fallen = has_fallen(task, point, search.direction, search.length, search.noise, trial)
+        fallen = has_fallen(task, point, search, trial)
         clearly_lower = trial.fun < point.fun - search.noise
         return jnp.where(search.probing, clearly_lower, fallen)
+
+    def ceiling(self, task: Task, state: DescentState) -> Array:
+        """In the tail of a divergence, the slopes of a higher point show whether it is noise."""
+        point = state.point
+        reads_all = (point.nfev == 0) | state.progress.is_in_tail(task, point.fun)
+        return jnp.where(reads_all, jnp.inf, point.fun + state.search.noise)
 
     def retreat(self, task: Task, state: DescentState) -> DescentState:
         point, search = state.point, state.search

@@ -47,6 +47,8 @@ class Inputs(NamedTuple):
     maxiter: Array
     when_params: tuple[Any, ...]
     box: Box | None = None
+    # The relative noise of the objective's values. Python may raise it between two passes.
+    noise: Array | None = None
 
     @property
     def start(self) -> Array:
@@ -73,6 +75,8 @@ class SolveState(NamedTuple):
     inquiry: judge.Inquiry
     # For a method that `asks_final_hessian`.
     final_hessian: Array | None
+    # For a black box: if the value at the query is above this, nothing else will be read.
+    ceiling: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -114,7 +118,7 @@ class Iteration:
 
     @property
     def order_of_stages(self) -> tuple[Stage, ...]:
-        """In one pass. A survey that asks for nothing follows the last iteration at once."""
+        """In one pass. Unless it asks for a Hessian, `CURVATURE` follows `ITERATE` at once."""
         if self.method.asks_final_hessian:
             return Stage.PROBE, Stage.CURVATURE, Stage.ITERATE
         return Stage.PROBE, Stage.ITERATE, Stage.CURVATURE
@@ -126,7 +130,8 @@ class Iteration:
             # A kink is held as a bound is.
             layout = self.spec.objective.layout
             box = Box(*(jnp.full(layout.n, end, layout.dtype) for end in (-np.inf, np.inf)))
-        return Task(self.spec, box, inputs.tol, inputs.fscale, problem, self.holds_kinks)
+        spec = dataclasses.replace(self.spec, noise=inputs.noise)
+        return Task(spec, box, inputs.tol, inputs.fscale, problem, self.holds_kinks)
 
     def start(self, inputs: Inputs) -> SolveState:
         task, x = self.task(inputs), inputs.start
@@ -141,6 +146,7 @@ class Iteration:
         state = SolveState(
             stage, query, inner, self.rules.init(x), judge.Inquiry.blank(task, x), final
         )
+        state = state._replace(ceiling=self._ceiling(task, inner))
         return vary(state, self.spec.objective.varying_axes)
 
     def blank_answer(self, x: Array) -> Answer:
@@ -151,7 +157,7 @@ class Iteration:
     def wants_hessian(self, inputs: Inputs, state: SolveState, answer: Answer) -> Array:
         """Whether the Hessian is worth computing, given the value and the gradient."""
         wanted = self.method.wants_hessian(self.task(inputs), state.method, _trial(state, answer))
-        asked = state.query.request == int(Request.HESSIAN)
+        asked = is_one_of(state.query.request, (Request.HESSIAN, Request.GAUSS_NEWTON))
         return asked & (wanted | (state.stage == int(Stage.CURVATURE)))
 
     def apply(self, stage: Stage, inputs: Inputs, state: SolveState, answer: Answer) -> SolveState:
@@ -167,7 +173,15 @@ class Iteration:
         recall, seen = self.rules.apply(state.recall, seen, inputs.maxiter, inputs.when_params)
         inner = inner._replace(point=seen._replace(jac=inner.point.jac))
         stage, query = self._next(task, inner)
-        return state._replace(stage=stage, query=query, method=inner, recall=recall)
+        ceiling = self._ceiling(task, inner)
+        return state._replace(
+            stage=stage, query=query, method=inner, recall=recall, ceiling=ceiling
+        )
+
+    def _ceiling(self, task: Task, inner: Any) -> Array | None:
+        if not self.spec.is_black_box:
+            return None
+        return jnp.where(self.method.is_busy(inner), self.method.ceiling(task, inner), jnp.inf)
 
     def _next(self, task: Task, inner: Any) -> tuple[Array, Query]:
         running = self.method.is_busy(inner)
@@ -239,4 +253,5 @@ def _inquiring(task: Task, state: SolveState, point: Point, inquiry: judge.Inqui
         query=query._replace(x=jnp.where(is_over, point.x, query.x)),
         method=state.method._replace(point=point),
         inquiry=inquiry,
+        ceiling=None if state.ceiling is None else judge.ceiling(point),
     )

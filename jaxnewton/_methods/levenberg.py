@@ -1,12 +1,16 @@
 """Gauss-Newton steps with Levenberg-Marquardt damping, for sums of squares.
 
-The step solves `(J'J + t D) d = -g`, where `D` is the identity in parameters over their sizes.
-The damping `t` follows Nielsen's rule, and rises until the step fits a trust
-radius. Two additions cover the cases in which that is slow:
+The Hessian is `J'J + S`, where the second-order term S sums the residuals' Hessians, each times
+its residual. The step solves `(J'J + t D) d = -g`, where `D` is the identity in parameters over
+their sizes. The damping `t` follows Nielsen's rule, and rises until the step fits a trust radius.
+Two additions cover the cases in which that is slow:
 
-- Large residuals: where progress is slow and the true Hessian predicted it better, the true Hessian
-  replaces J'J, as in NL2SOL (Dennis, Gay and Welsch, 1981). The last steps always use it.
+- Large residuals: where progress is slow and `J'J + S` predicted it better, that replaces J'J, as
+  in NL2SOL (Dennis, Gay and Welsch, 1981). The last steps always use it.
 - Curved valleys: a long search adds geodesic acceleration (Transtrum and Sethna, 2012).
+
+Where S is costly it is taken as zero, or as it was last measured. It is measured at what should be
+the last iterate, and where the model has mispredicted slow progress.
 """
 
 import dataclasses
@@ -15,26 +19,21 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnewton._certificate.diagnosis import Diagnosis
 from jaxnewton._certificate.final_curvature import FinalCurvature
 from jaxnewton._certificate.true_hessian import by_true_hessian
-from jaxnewton._curvature.squares import FACTOR, GRAM, SECOND_ORDER
-from jaxnewton._methods.descent import (
-    DescentState,
-    Search,
-    end_if,
-    examine,
-    unless_blocked,
-    with_plan,
-)
+from jaxnewton._curvature.squares import SECOND_ORDER, with_second_order
+from jaxnewton._methods import geodesic
+from jaxnewton._methods.descent import DescentState, end_if, examine, unless_blocked, with_plan
 from jaxnewton._methods.halving import HalvingMethod
 from jaxnewton._methods.newton import search_direction
-from jaxnewton._problem.box import clip
+from jaxnewton._problem.squares import SquaresSpec
 from jaxnewton._problem.task import Point, Query, Request, Task, Trial
 from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
 from jaxnewton._steps import kinks
 from jaxnewton._steps.active_set import ActiveSet
 from jaxnewton._steps.scales import scaled_norm
-from jaxnewton._steps.shift import Spectrum, solve_shifted
+from jaxnewton._steps.shift import Shifted, Spectrum, solve_shifted
 from jaxnewton._tracing.types import select, update
 
 _FIRST_DAMPING = 1e-3
@@ -44,13 +43,13 @@ _RISE, _FALL = 4, 10
 _NEEDLESS = 0.1
 # The least trust radius, in sizes of the parameters: about enough to double one or reach zero.
 _LEAST_RADIUS = 0.5
-# The residuals count as linear in a parameter whose curvature is that of J'J to this share, which
-# finite differences also reach. It may leap if it alone would gain this share of f: where it gains
-# less, as for a peak in the wrong place, the leap loses more fits than it wins.
+# The residuals count as linear in a parameter if `S[i, i]` is under this share of `J'J[i, i]`, as
+# finite differences also find. It may exceed the radius if it alone would gain this share of f:
+# where it gains less, as for a peak in the wrong place, that loses more fits than it wins.
 _LINEAR, _WORTH_A_LEAP = 1e-3, 0.3
-# A height is far out from this many sizes. Nearer, one term of a sum takes the others' errors.
+# Its own step must also be this many sizes. Nearer, one term of a sum takes the others' errors.
 _FAR_OUT = 4
-# The radius doubles after a long step whose gain was within this share of the predicted one.
+# A step is well predicted if its gain is within this share of the model's.
 _WELL_PREDICTED = 0.25
 # Progress is slow if a step gains less than this share of f (Fletcher and Xu, 1987).
 _SLOW = 0.2
@@ -58,17 +57,14 @@ _SLOW = 0.2
 _MAX_REDAMPINGS = 4
 # Acceleration costs an evaluation, which the fits that end before this iteration are spared.
 _ACCELERATE_FROM = 12
-# The curvature is measured over this share of the step, and trusted if it bends it by under this.
-_PROBE, _MAX_BEND = 0.25, 0.375
 
 
-class Bend(NamedTuple):
-    """A planned step that waits for its acceleration, and the scales that it was planned in."""
+class Prediction(NamedTuple):
+    """The value that a step began at, and its gain according to J'J and to `J'J + S`."""
 
-    is_due: Array
-    size: Array
-    # Zero for a held parameter.
-    metric: Array
+    fun: Array
+    gauss_newton: Array
+    newton: Array
 
 
 class LevenbergMemory(NamedTuple):
@@ -76,18 +72,17 @@ class LevenbergMemory(NamedTuple):
     radius: Array
     # The damped curvature along the step: as much damping again would halve it.
     stiffness: Array
-    # The true Hessian is in use; and must stay so, because the solve is about to end.
+    # The model includes S; and must go on doing so, because the solve is about to end.
     exact: Array
     closing: Array
-    # The value that the last step began at, and what J'J and the true Hessian said it would gain.
-    last_fun: Array
-    rough_gain: Array
-    exact_gain: Array
+    # A costly S is asked for with the next trial, and so once that is accepted, is the iterate's.
+    measures: Array
+    prediction: Prediction
     # This iterate has had its update of the above, and its diagnosis.
     reviewed: Array
     diagnosed: Array
     spectrum: Spectrum
-    bend: Bend
+    bend: geodesic.Bend
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +90,10 @@ class Levenberg(HalvingMethod):
     # A `Stop` rule may end the solve at a damped step, which has not tested the true Hessian.
     stops_early: bool = False
     can_hold_kinks: ClassVar[bool] = True
+
+    @property
+    def asks_final_hessian(self) -> bool:
+        return self.stops_early
 
     def first_memory(self, x: Array) -> LevenbergMemory:
         real, no = lambda value: jnp.full((), value, x.dtype), jnp.bool_(False)
@@ -104,95 +103,106 @@ class Levenberg(HalvingMethod):
             stiffness=real(0),
             exact=no,
             closing=no,
-            last_fun=real(0),
-            rough_gain=real(0),
-            exact_gain=real(0),
+            measures=no,
+            prediction=Prediction(real(0), real(0), real(0)),
             reviewed=~no,
             diagnosed=no,
             spectrum=Spectrum.unknown(x),
-            bend=Bend(no, jnp.zeros_like(x), jnp.zeros_like(x)),
+            bend=geodesic.Bend(no, jnp.zeros_like(x), jnp.zeros_like(x)),
         )
 
     def ask(self, task: Task, state: DescentState) -> Query:
-        probe = Query.at(_probe(task, state), Request.PULLBACK)
-        return select(state.memory.bend.is_due, probe, super().ask(task, state))
+        query, bend = super().ask(task, state), state.memory.bend
+        if _defers(task):
+            cheaper = Query.at(query.x, Request.GAUSS_NEWTON, state.search.ready)
+            query = select(state.memory.measures, query, cheaper)
+        probe = bend.probe(task, state.point, state.search)
+        return select(bend.is_due, Query.at(probe, Request.PULLBACK), query)
 
     def step(
         self, task: Task, state: DescentState, trial: Trial, hess: Array | None
     ) -> DescentState:
-        due, search = state.memory.bend.is_due, state.search
-        bent = lax.cond(due, lambda: _accelerated(task, state, trial), lambda: search)
-        memory = update(state.memory, bend=state.memory.bend._replace(is_due=False))
-        waited = state._replace(search=bent, memory=memory)
-        return select(due, waited, super().step(task, state, trial, hess))
+        assert hess is not None
+        point, search, memory = state.point, state.search, state.memory
+        if _defers(task):
+            latest = jnp.where(memory.measures, hess[SECOND_ORDER], state.hess[SECOND_ORDER])
+            hess = with_second_order(hess, latest)
+        bend, model = memory.bend, lambda: _model(state.hess, memory.exact)
+        accelerate = lambda: bend.apply(task, point, search, model(), memory.damping, trial)
+        bent = state._replace(
+            search=lax.cond(bend.is_due, accelerate, lambda: search),
+            memory=update(memory, bend=bend._replace(is_due=False)),
+        )
+        return select(bend.is_due, bent, super().step(task, state, trial, hess))
 
     def plan(self, task: Task, state: DescentState) -> DescentState:
-        point = state.point
+        """Solve `(model + t D) d = -g` once. If that gives no step to try, change the damping."""
         memory = select(state.memory.reviewed, state.memory, _review(task, state))
-        state = state._replace(memory=memory)
+        point, state, damping = state.point, state._replace(memory=memory), memory.damping
         diagonal = task.curvature.diagonal(state.hess)
         active = ActiveSet.at(task, point, diagonal, state.progress.unit, state.search.blocked)
         active = _with_linear_sizes(state, active)
-        metric, damping = _metric(point, active), memory.damping
-        model = _with_second_order(state.hess, memory.exact)
+        metric, model = _metric(point, active), _model(state.hess, memory.exact)
         solved = solve_shifted(
             task.curvature, model, active, point.jac, damping, metric, memory.spectrum
         )
-        step = solved.evidence.step
+        step, diagnosis = solved.evidence.step, examine(task, state, active, solved.evidence)
 
-        # Not positive definite: go back to J'J if that is allowed, or else damp more.
-        gives_way = memory.exact & ~memory.closing
-        raised = jnp.where(gives_way, damping, jnp.maximum(_RISE * damping, task.zero_curvature))
-        failed = state._replace(memory=update(memory, damping=raised, exact=memory.closing))
-        failed = end_if(~jnp.isfinite(raised), Status.LINE_SEARCH_FAILED, failed)
-
-        # Too long: damp more.
-        diagnosis = examine(task, state, active, solved.evidence)
+        # Outside the radius: a damping of `k * stiffness` shortens the step about k times.
         excess = scaled_norm(active.scale.size, step) / memory.radius
-        too_long = (excess > 1) & ~diagnosis.short
         stiffness = diagnosis.progress.decrement / jnp.sum(metric * step * step)
         raised = jnp.maximum(_RISE * damping, stiffness * jnp.minimum(excess, 1e3))
-        overlong = state._replace(memory=update(memory, damping=raised))
+        shortened = state._replace(memory=update(memory, damping=raised))
 
-        unproven = ~memory.exact | _still_shrinks(task, state, active, diagnosis.progress.decrement)
+        planned = self._take(task, state, active, diagnosis, solved, metric, stiffness)
+        planned = unless_blocked(task, state, diagnosis, step, planned)
+        planned = select((excess > 1) & ~diagnosis.short, shortened, planned)
+        return select(solved.ok, planned, _after_failed_factorisation(task, state))
+
+    def _take(
+        self,
+        task: Task,
+        state: DescentState,
+        active: ActiveSet,
+        diagnosis: Diagnosis,
+        solved: Shifted,
+        metric: Array,
+        stiffness: Array,
+    ) -> DescentState:
+        """The state in which the step is to be tried. Only the true Hessian may end the solve."""
+        point, memory, decrement = state.point, state.memory, diagnosis.progress.decrement
+        is_true = memory.exact & memory.measures if _defers(task) else memory.exact
+        unproven = ~is_true | _still_shrinks(task, state, active, decrement)
         unproven &= diagnosis.status == int(Status.CONVERGED)
-        diagnosis = diagnosis._replace(
-            status=first_that_holds((unproven, RUNNING), otherwise=diagnosis.status),
-            stagnant=diagnosis.stagnant & memory.exact,
-        )
+        status = first_that_holds((unproven, RUNNING), otherwise=diagnosis.status)
+        diagnosis = diagnosis._replace(status=status, stagnant=diagnosis.stagnant & is_true)
         direction, probing = search_direction(task, point, active, diagnosis, solved)
         if self.stops_early:
             kind = first_that_holds((probing, diagnosis.kind), otherwise=Status.CONVERGED)
             diagnosis = diagnosis._replace(kind=kind)
-        rough_gain, exact_gain = _gains(task, state, active, direction)
-        curved = (
-            (point.nit >= _ACCELERATE_FROM) & (damping > 0) & ~memory.closing & ~diagnosis.short
-        )
-
-        planned = with_plan(state, active, diagnosis, direction, damping, probing=probing)
+        planned = with_plan(state, active, diagnosis, direction, memory.damping, probing=probing)
         # After a rejected trial the iterate is the same, and only the step is new.
         search = update(planned.search, noise=state.search.noise)
         again = planned._replace(point=point, progress=state.progress, search=search)
-        planned = select(memory.diagnosed, again, planned)
-        settling = (
-            diagnosis.short
-            | (diagnosis.progress.idle > 0)
-            | (diagnosis.progress.decrement <= diagnosis.noise)
-        )
-        memory = update(
+
+        closing = diagnosis.short | (diagnosis.progress.idle > 0) | (decrement <= diagnosis.noise)
+        measures = memory.measures
+        if _defers(task):
+            is_last = _is_last(state, diagnosis) | (diagnosis.progress.idle > 0) | unproven
+            closing, measures = closing | is_last, is_last | _crawls(state, decrement, closing)
+        is_curved = (point.nit >= _ACCELERATE_FROM) & (memory.damping > 0) & ~memory.closing
+        after = update(
             memory,
-            closing=jnp.where(memory.diagnosed, memory.closing, settling),
             stiffness=stiffness,
-            last_fun=point.fun,
-            rough_gain=rough_gain,
-            exact_gain=exact_gain,
+            closing=jnp.where(memory.diagnosed, memory.closing, closing),
+            measures=measures,
+            prediction=_predict(task, state, active, direction),
             reviewed=False,
             diagnosed=False,
             spectrum=solved.spectrum,
-            bend=Bend(curved, active.scale.size, metric),
+            bend=geodesic.Bend(is_curved & ~diagnosis.short, active.scale.size, metric),
         )
-        planned = unless_blocked(task, state, diagnosis, step, planned._replace(memory=memory))
-        return select(solved.ok, select(too_long, overlong, planned), failed)
+        return select(memory.diagnosed, again, planned)._replace(memory=after)
 
     def retreat(self, task: Task, state: DescentState) -> DescentState:
         search, memory = state.search, state.memory
@@ -214,13 +224,13 @@ class Levenberg(HalvingMethod):
     ) -> tuple[Point, FinalCurvature]:
         assert hess is not None
         if self.stops_early:
-            unit, heading = (
-                state.progress.unit,
-                state.progress.heading(state.point, state.search.direction),
+            point, search, progress = state.point, state.search, state.progress
+            walled, heading = (
+                kinks.as_bounds(task, point.x, search.kinks),
+                progress.heading(point, search.direction),
             )
-            walled = kinks.as_bounds(task, state.point.x, state.search.kinks)
-            point, final = by_true_hessian(walled, state.point, unit, heading, hess)
-            final = final._replace(kinks=kinks.gaps(point.x, state.search.kinks, final.free))
+            point, final = by_true_hessian(walled, point, progress.unit, heading, hess)
+            final = final._replace(kinks=kinks.gaps(point.x, search.kinks, final.free))
         else:
             point, final = super().final_curvature(task, state, hess)
         # Curvature that comes from S alone makes a minimum, but J has lost rank there.
@@ -232,37 +242,81 @@ class Levenberg(HalvingMethod):
         return update(point, status=status), final._replace(heading=heading)
 
 
+def _defers(task: Task) -> bool:
+    return isinstance(task.spec, SquaresSpec) and task.spec.defers_second_order
+
+
+def _model(hess: Array, exact: Array | bool) -> Array:
+    return with_second_order(hess, jnp.where(exact, hess[SECOND_ORDER], 0))
+
+
+def _metric(point: Point, active: ActiveSet) -> Array:
+    """The diagonal of D, scaled so that a damping of 1 equals the largest curvature."""
+    size = active.scale.size
+    largest = jnp.max(active.only(active.diagonal) * size * size)
+    largest = jnp.where(largest > 0, largest, jnp.where(point.fun > 0, point.fun, 1))
+    return active.only(largest / (size * size))
+
+
+def _predict(task: Task, state: DescentState, active: ActiveSet, direction: Array) -> Prediction:
+    """A model H predicts a gain of `-g'd - d'Hd / 2`."""
+    point, hess = state.point, active.matrix(task.curvature, state.hess)
+    d = direction if task.box is None else active.only(task.box.clip(point.x + direction) - point.x)
+    gain = -jnp.sum(d * (active.only(point.jac) + task.curvature.times(_model(hess, False), d) / 2))
+    return Prediction(point.fun, gain, gain - jnp.sum(hess[SECOND_ORDER] * d[:, None] * d) / 2)
+
+
 def _review(task: Task, state: DescentState) -> LevenbergMemory:
-    """Learn from the step that led to this iterate."""
-    memory, search = state.memory, state.search
-    gain = memory.last_fun - state.point.fun
-    ratio = gain / jnp.where(memory.exact, memory.exact_gain, memory.rough_gain)
+    """Learn from the step that led here, by the ratio of its gain to the predicted one."""
+    memory, (before, gauss_newton, newton) = state.memory, state.memory.prediction
+    gain = before - state.point.fun
+    ratio = gain / jnp.where(memory.exact, newton, gauss_newton)
     damping = memory.damping * jnp.fmin(jnp.fmax(1 / _FALL, 1 - (2 * ratio - 1) ** 3), 2)
-    needless = damping < jnp.maximum(_NEEDLESS * state.progress.min_eigenvalue, task.zero_curvature)
-    # Damping can hide a long step along a flat valley, so the solve may not end under it.
-    needless |= memory.closing
-    trusted = (jnp.abs(ratio - 1) < _WELL_PREDICTED) & (search.scaled_norm > memory.radius / 4)
-    better = jnp.abs(gain - memory.exact_gain) < jnp.abs(gain - memory.rough_gain)
+    least = jnp.maximum(_NEEDLESS * state.progress.min_eigenvalue, task.zero_curvature)
+    is_long = state.search.scaled_norm > memory.radius / 4
+    newton_is_better = jnp.abs(gain - newton) < jnp.abs(gain - gauss_newton)
     return update(
         memory,
-        damping=jnp.where(needless, 0, damping),
-        radius=jnp.where(trusted, 2 * memory.radius, memory.radius),
-        exact=memory.closing | (better & (gain < _SLOW * memory.last_fun)),
+        # Damping can hide a long step along a flat valley, so the solve may not end under it.
+        damping=jnp.where((damping < least) | memory.closing, 0, damping),
+        radius=memory.radius * jnp.where(is_long & (jnp.abs(ratio - 1) < _WELL_PREDICTED), 2, 1),
+        exact=memory.closing | (newton_is_better & (gain < _SLOW * before)),
         reviewed=True,
     )
 
 
+def _after_failed_factorisation(task: Task, state: DescentState) -> DescentState:
+    """The model is not positive definite: go back to J'J if that is allowed, or else damp more."""
+    memory = state.memory
+    raised = jnp.maximum(_RISE * memory.damping, task.zero_curvature)
+    raised = jnp.where(memory.exact & ~memory.closing, memory.damping, raised)
+    state = state._replace(memory=update(memory, damping=raised, exact=memory.closing))
+    return end_if(~jnp.isfinite(raised), Status.LINE_SEARCH_FAILED, state)
+
+
+def _is_last(state: DescentState, diagnosis: Diagnosis) -> Array:
+    """Whether the decrement, if it falls by the same factor again, will be down to its noise."""
+    now, before = diagnosis.progress.decrement, state.progress.decrement
+    return now * jnp.fmin(now / before, 1) <= diagnosis.floor
+
+
+def _crawls(state: DescentState, decrement: Array, closing: Array) -> Array:
+    """Whether steps near the minimum barely shrink, as those of Gauss-Newton do if S is large."""
+    is_near = closing | ((state.memory.damping == 0) & (decrement < _SLOW**2 * state.point.fun))
+    return is_near & (decrement > _SLOW * state.progress.decrement) & (state.point.nit > 0)
+
+
 def _still_shrinks(task: Task, state: DescentState, active: ActiveSet, decrement: Array) -> Array:
     """In a nearly exact fit, a step too small to matter to x can still change the dispersion."""
-    rounding = task.eps**2 * jnp.sum(active.diagonal * active.scale.size**2)
-    matters = decrement > rounding + task.eps ** (1 / 3) * state.point.fun
+    rounding = task.spec.precision**2 * jnp.sum(active.diagonal * active.scale.size**2)
+    matters: Array = decrement > rounding + task.eps ** (1 / 3) * state.point.fun
     return matters & (decrement < state.progress.decrement / _RISE)
 
 
 def _with_linear_sizes(state: DescentState, active: ActiveSet) -> ActiveSet:
-    """Let a height that is out by a large factor be put right in one step.
+    """Let a linear parameter that is out by a large factor be put right in one step.
 
-    Otherwise the other parameters make up for it meanwhile, and cross poles or land on plateaus.
+    Otherwise the others make up for it meanwhile: in `Vm * c / (K + c)`, K may cross the pole.
     """
     slope, size = jnp.abs(state.point.jac), active.scale.size
     own_step = slope / active.diagonal
@@ -271,52 +325,3 @@ def _with_linear_sizes(state: DescentState, active: ActiveSet) -> ActiveSet:
     leaps &= own_step * slope / 2 > _WORTH_A_LEAP * state.point.fun
     size = jnp.where(leaps & (own_step < jnp.inf), own_step / _LEAST_RADIUS, size)
     return active._replace(scale=active.scale._replace(size=size))
-
-
-def _metric(point: Point, active: ActiveSet) -> Array:
-    size = active.scale.size
-    largest = jnp.max(active.only(active.diagonal) * size * size)
-    largest = jnp.where(largest > 0, largest, jnp.where(point.fun > 0, point.fun, 1))
-    return active.only(largest / (size * size))
-
-
-def _with_second_order(hess: Array, wanted: Array | bool) -> Array:
-    return jnp.stack([hess[GRAM], jnp.where(wanted, hess[SECOND_ORDER], 0), hess[FACTOR]])
-
-
-def _gains(
-    task: Task, state: DescentState, active: ActiveSet, direction: Array
-) -> tuple[Array, Array]:
-    """The decreases that J'J and the true Hessian predict."""
-    x, hess = state.point.x, active.matrix(task.curvature, state.hess)
-    step = direction if task.box is None else active.only(task.box.clip(x + direction) - x)
-    mean_slope = (
-        active.only(state.point.jac)
-        + task.curvature.times(_with_second_order(hess, False), step) / 2
-    )
-    rough = -jnp.sum(step * mean_slope)
-    return rough, rough - jnp.sum(hess[SECOND_ORDER] * step[:, None] * step[None]) / 2
-
-
-def _free(task: Task, state: DescentState, v: Array) -> Array:
-    return v if task.box is None else jnp.where(state.memory.bend.metric > 0, v, 0)
-
-
-def _probe(task: Task, state: DescentState) -> Array:
-    return clip(task.box, state.point.x + _PROBE * _free(task, state, state.search.direction))
-
-
-def _accelerated(task: Task, state: DescentState, probe: Trial) -> Search:
-    """The planned step, bent so as to cancel the residuals' second derivative along it."""
-    point, search, memory, curvature = state.point, state.search, state.memory, task.curvature
-    _, size, metric = memory.bend
-    model, step = _with_second_order(state.hess, memory.exact), _free(task, state, search.direction)
-    model = model if task.box is None else curvature.restrict(model, metric > 0)
-    linear = point.jac + curvature.times(_with_second_order(model, False), probe.x - point.x)
-    bend = _free(task, state, probe.jac - linear) / _PROBE**2
-    correction = curvature.factor_solve(model, memory.damping * metric, -bend[None])[0][0]
-    correction = jnp.where(
-        scaled_norm(size, correction) < _MAX_BEND * scaled_norm(size, step), correction, 0
-    )
-    bent = search.direction + correction
-    return update(search, direction=bent, scaled_norm=scaled_norm(size, step + correction))

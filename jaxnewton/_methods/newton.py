@@ -7,15 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnewton._certificate.diagnosis import Diagnosis
-from jaxnewton._methods.descent import (
-    Change,
-    DescentState,
-    end_if,
-    examine,
-    unless_blocked,
-    with_plan,
-)
+from jaxnewton._methods.descent import DescentState, end_if, examine, unless_blocked, with_plan
 from jaxnewton._methods.halving import HalvingMethod, negative_curvature_step
+from jaxnewton._methods.line_search import Change
 from jaxnewton._problem.task import Point, Task, Trial
 from jaxnewton._status import Status
 from jaxnewton._steps.active_set import ActiveSet

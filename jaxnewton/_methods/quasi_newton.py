@@ -13,7 +13,7 @@ from jaxnewton._certificate.true_hessian import by_true_hessian
 from jaxnewton._curvature.dense import Dense
 from jaxnewton._inputs import checks
 from jaxnewton._methods.base import Method
-from jaxnewton._methods.descent import slope_along
+from jaxnewton._methods.line_search import slope_along
 from jaxnewton._problem.box import clip, projected
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._problem.task import Point, Query, Request, Task, Trial, all_finite, plus_one_if

@@ -15,7 +15,7 @@ from jaxnewton._methods.descent import (
     stagnation_status,
     with_plan,
 )
-from jaxnewton._methods.halving import has_fallen
+from jaxnewton._methods.line_search import has_fallen
 from jaxnewton._problem.task import Task, Trial
 from jaxnewton._status import Status
 from jaxnewton._steps.active_set import ActiveSet
@@ -97,9 +97,7 @@ class SmartSearch(DescentMethod):
 
     def accepts(self, task: Task, state: DescentState, trial: Trial) -> Array:
         point, search = state.point, state.search
-        return (trial.fun < point.fun) | has_fallen(
-            task, point, search.direction, search.length, search.noise, trial
-        )
+        return (trial.fun < point.fun) | has_fallen(task, point, search, trial)
 
     def retreat(self, task: Task, state: DescentState) -> DescentState:
         point, search = state.point, state.search

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -54,44 +54,56 @@ class ProblemSpec:
     hessian_step: float | None = dataclasses.field(default=None, kw_only=True)
     # The largest Hessian that is factorised in array arithmetic.
     max_small: int = dataclasses.field(default=MAX_SMALL, kw_only=True)
+    # Python evaluates it, by the differences of `_problem/black_box.py`.
+    is_black_box: bool = dataclasses.field(default=False, kw_only=True)
+    # While a solve is traced: the relative noise of the values, if that is one of its inputs.
+    noise: Any = dataclasses.field(default=None, kw_only=True, compare=False)
     # Its problem's `outputs(x, wants_aux)` gives the gradient and `aux`, to be compiled only once.
     has_one_program: ClassVar[bool] = False
 
     @property
-    def gradient_error(self) -> float:
-        """Relative error of the gradient. Central differences keep two thirds of the digits."""
-        eps = self.objective.eps
-        return eps ** (2 / 3) if self.gradient is Route.DIFFERENCES else eps
+    def precision(self) -> Any:
+        """Relative error of the values: that of rounding, unless more has been measured."""
+        return self.objective.eps if self.noise is None else self.noise
 
     @property
-    def hessian_error(self) -> float:
-        """Relative error of the Hessian. Forward differences keep half of the digits."""
+    def gradient_error(self) -> Any:
+        """Relative error of the gradient. Central differences keep two thirds of the digits."""
+        return self.precision ** (2 / 3) if self.gradient is Route.DIFFERENCES else self.precision
+
+    @property
+    def hessian_error(self) -> Any:
+        """Relative error of the Hessian. Forward differences keep half of the gradient's digits."""
         if self.hessian is not Route.DIFFERENCES:
-            return self.objective.eps
-        return max(self.gradient_error**0.5, self.hessian_step or 0)
+            return self.precision
+        error = self.precision ** (1 / 3 if self.gradient is Route.DIFFERENCES else 1 / 2)
+        return max(error, self.hessian_step) if self.hessian_step else error
 
     @property
     def curvature(self) -> Curvature:
         return dense_curvature(self.objective.layout.n, self.max_small)
 
     @property
-    def zero_curvature(self) -> float:
+    def zero_curvature(self) -> Any:
         """The relative eigenvalue that the Hessian's own error could produce, with a margin."""
         # The cap keeps differenced float32 Hessians usable, on well-conditioned problems.
-        return min(float(self.hessian_error**0.85), 3e-4)
+        least: Any = min if self.noise is None else jnp.minimum
+        return least(self.hessian_error**0.85, 3e-4)
 
     @property
-    def least_curvature(self) -> float:
+    def least_curvature(self) -> Any:
         """The relative eigenvalue that a minimum must exceed."""
         return self.zero_curvature
 
     def value_noise(self, magnitude: Array, terms: Array) -> Array:
         """The rounding error of f. `terms` is the size of what may cancel in it."""
-        return ROUNDINGS * self.objective.eps * (magnitude + terms)
+        noise: Array = ROUNDINGS * self.precision * (magnitude + terms)
+        return noise
 
-    def decrement_noise(self, magnitude: Array, terms: Array, lowest: Array) -> Array:
+    def decrement_noise(self, magnitude: Array, terms: Array, curvature: Array | float) -> Array:
         """The decrease that the gradient's error predicts, at this least relative curvature."""
-        return (ROUNDINGS * self.gradient_error) ** 2 * (magnitude + terms) / lowest
+        noise: Array = (ROUNDINGS * self.gradient_error) ** 2 * (magnitude + terms) / curvature
+        return noise
 
     def bind(
         self, params: Params, typical: Array | None = None, box: Box | None = None

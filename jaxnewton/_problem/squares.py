@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ class SquaresSpec(ProblemSpec):
     """`objective.fun` returns the flat residuals after the value, and `objective.jac` returns J."""
 
     jacobian: Route
+    # The second-order term costs several Jacobians, so it is asked for only where it matters.
+    defers_second_order: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     def curvature(self) -> Squares:
@@ -30,20 +33,28 @@ class SquaresSpec(ProblemSpec):
         )
 
     @property
-    def least_curvature(self) -> float:
-        """The square of the least singular value that J's own error could not produce."""
-        return float(self.gradient_error**1.6)
+    def gradient_error(self) -> Any:
+        """A black box gets forward differences, except where the second-order term is asked for."""
+        is_forward = self.is_black_box and self.jacobian is Route.DIFFERENCES
+        return self.precision**0.5 if is_forward else super().gradient_error
+
+    @property
+    def least_curvature(self) -> Any:
+        """The square of the least singular value that the final J's own error could not produce."""
+        return super().gradient_error ** 1.6
 
     def value_noise(self, magnitude: Array, terms: Array) -> Array:
         """What cancels does so in the residuals, before they are squared."""
-        rounding = ROUNDINGS * self.objective.eps
-        in_residuals = rounding * jnp.sqrt(terms)
-        return rounding * magnitude + in_residuals * (jnp.sqrt(2 * magnitude) + in_residuals)
+        in_residuals = ROUNDINGS * self.precision * jnp.sqrt(terms)
+        in_sum = ROUNDINGS * self.objective.eps * magnitude
+        noise: Array = in_sum + in_residuals * (jnp.sqrt(2 * magnitude) + in_residuals)
+        return noise
 
-    def decrement_noise(self, magnitude: Array, terms: Array, lowest: Array) -> Array:
+    def decrement_noise(self, magnitude: Array, terms: Array, curvature: Array | float) -> Array:
         """Rounding in the residuals, unlike that in J, is not magnified by ill-conditioning."""
-        in_jacobian = (ROUNDINGS * self.gradient_error) ** 2 * magnitude / lowest
-        return (ROUNDINGS * self.objective.eps) ** 2 * terms + in_jacobian
+        in_jacobian = (ROUNDINGS * self.gradient_error) ** 2 * magnitude / curvature
+        noise: Array = (ROUNDINGS * self.precision) ** 2 * terms + in_jacobian
+        return noise
 
     def bind(self, params: Params, typical: Array | None = None, box: Box | None = None) -> Problem:
         return SquaresProblem(self, params, typical, box)

@@ -36,7 +36,7 @@ class Task:
         return self.spec.objective.eps
 
     @property
-    def zero_curvature(self) -> float:
+    def zero_curvature(self) -> Any:
         return self.spec.zero_curvature
 
     def gradient_is_small(self, point: "Point") -> Array:

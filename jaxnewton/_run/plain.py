@@ -22,6 +22,7 @@ from jaxnewton._problem.squares import SquaresProblem, SquaresSpec
 from jaxnewton._problem.task import Answer, Point, Query, Request
 from jaxnewton._run.lanes import Lanes
 from jaxnewton._run.pool import run_batch, run_in_lockstep
+from jaxnewton._status import is_one_of
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.types import vary
 
@@ -61,7 +62,8 @@ def evaluate(
 
     asks = lambda request: query.request == int(request)
     answer = lanes.each(lambda _, x: iteration.blank_answer(x), query.x)
-    answer = lanes.where(asks(Request.GRADIENT) | asks(Request.HESSIAN), gradient, answer, query.x)
+    slopes = is_one_of(query.request, (Request.GRADIENT, Request.HESSIAN, Request.GAUSS_NEWTON))
+    answer = lanes.where(slopes, gradient, answer, query.x)
     if iteration.asks_hessians:
         answer = lanes.where(wants_hessian(answer), hessian, answer, query.x)
     if isinstance(iteration.spec, SquaresSpec):

@@ -10,12 +10,13 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._problem.task import Point, Task, Trial
 from jaxnewton._steps.scales import size_of_terms
+from jaxnewton._tracing.types import select
 
 
 class Kinks(NamedTuple):
@@ -41,18 +42,34 @@ class Kinks(NamedTuple):
         planned = jnp.where(self.hops & is_first, self.beyond, planned)
         return jnp.where(self.is_bisecting, (self.near + self.far) / 2, planned)
 
-    def narrowed(self, x: Array, trial: Array, crossed: Array) -> "Kinks":
-        is_far = jnp.any(crossed)
+    def tell(
+        self, task: Task, point: Point, hess: Array, trial: Trial, usable: Array, length: Array
+    ) -> "Kinks":
+        """Start to bisect where a step of small scaled `length` gains nothing; or go on with it."""
+        stalls = (length < task.eps**0.25) & (trial.fun >= point.fun)
+        moved = (trial.x != point.x) & ~self.hops
+        find = lambda: _crossed(task, point, hess, trial, moved)
+        jumps = lax.cond(usable & (self.is_bisecting | stalls), find, lambda: jnp.zeros_like(moved))
+        is_far = jnp.any(jumps)
         return self._replace(
-            sought=jnp.where(is_far, crossed, self.sought),
-            near=jnp.where(is_far, jnp.where(self.is_bisecting, self.near, x), trial),
-            far=jnp.where(is_far, trial, self.far),
+            sought=jnp.where(is_far, jumps, self.sought),
+            near=jnp.where(is_far, jnp.where(self.is_bisecting, self.near, point.x), trial.x),
+            far=jnp.where(is_far, trial.x, self.far),
         )
 
-    def is_located(self, task: Task, unit: Array) -> Array:
+    def settle(
+        self, task: Task, unit: Array, credible: Array, rise: Array, noise: Array
+    ) -> tuple["Kinks", Array]:
+        """Whether to move onto a kink that has been located: not if f itself jumps up there."""
         size = jnp.abs(self.far) + jnp.where(unit > 0, unit, 1)
         wide = jnp.abs(self.far - self.near) > 2 * task.eps * size
-        return self.is_bisecting & ~jnp.any(self.sought & wide)
+        located = self.is_bisecting & ~jnp.any(self.sought & wide)
+        arrives = located & credible & (rise <= noise)
+        return select(located & ~arrives, self.abandoned(), self), arrives
+
+    def is_stale(self, task: Task, x: Array, length: Array) -> Array:
+        """After a long step, the slope that was seen across a kink is out of date."""
+        return jnp.any(self.beyond != x) & (length > task.eps ** (1 / 3))
 
     def abandoned(self) -> "Kinks":
         return self._replace(sought=jnp.zeros_like(self.sought))
@@ -78,7 +95,7 @@ def gaps(x: Array, kinks: Kinks | None, free: Array | None) -> Array | None:
     return jnp.where(free, 0, jnp.abs(kinks.beyond - x))
 
 
-def crossed(task: Task, point: Point, hess: Array, trial: Trial, moved: Array) -> Array:
+def _crossed(task: Task, point: Point, hess: Array, trial: Trial, moved: Array) -> Array:
     """Those of the `moved` parameters whose slopes change far more than the Hessian allows."""
     step, diagonal = jnp.where(moved, trial.x - point.x, 0), task.curvature.diagonal(hess)
     # Derivatives may be infinite on a bound.
