@@ -15,11 +15,11 @@ from mixed_models import DYE, DYE_START, SLEEP, SLEEP_START, dye_joint, sleep_jo
 from numpy.testing import assert_allclose
 
 import jaxnewton as jn
-from jaxnewton._sparse import Pattern
 from jaxnewton._sparse.blocks import find_blocks
 from jaxnewton._sparse.detection.in_numpy import apply_in_numpy
 from jaxnewton._sparse.extra import one_blas_thread
 from jaxnewton._sparse.factor import Factoriser
+from jaxnewton._sparse.pattern import Pattern
 from jaxnewton._tracing.walk import called, interpret
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -13,20 +13,21 @@ from jax.experimental.sparse import BCOO, BCSR
 from jax.scipy.stats import multivariate_normal
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxnewton._sparse import (
-    Pattern,
-    as_pattern,
-    detect_pattern,
+from jaxnewton._sparse.colouring import colour
+from jaxnewton._sparse.curvature import Sparse
+from jaxnewton._sparse.detection.detect import follow_gradient, gradient_of, remembered
+from jaxnewton._sparse.factor import Factoriser
+from jaxnewton._sparse.hessian import (
     matvec,
     misses_entries,
     sparse_hessian,
     to_bcoo,
     values_on_pattern,
 )
-from jaxnewton._sparse.colouring import colour
-from jaxnewton._sparse.curvature import Sparse
-from jaxnewton._sparse.matrix import inverse_diagonal, solve
+from jaxnewton._sparse.on_host import on_host
+from jaxnewton._sparse.pattern import Pattern, as_pattern
 from jaxnewton._sparse.supernodal import Cholesky
+from jaxnewton._tracing.fingerprint import fingerprint
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -34,6 +35,22 @@ N = 12
 GROUPS = np.array([0, 0, 1, 1, 1, 2, 3, 3, 4, 4, 5, 5])
 DESIGN = np.eye(N)[:-2] + 2 * np.eye(N, k=2)[:-2]
 SPARSE_DESIGN = scipy.sparse.csr_array(DESIGN)
+
+
+def detect_pattern(jaxpr, known):
+    gradient = gradient_of(jaxpr)
+    return remembered(fingerprint(gradient, order=0), known, lambda a: follow_gradient(gradient, a))
+
+
+def inverse_diagonal(m):
+    return on_host(Factoriser.inverse_diagonal, m.indices, [m.shape[:1]], m.data)[0]
+
+
+def solve(m, rhs):
+    rows, shift = rhs.reshape(len(rhs), -1).T, np.zeros(len(rhs))
+    shapes = [rows.shape, shift.shape]
+    solved = on_host(Factoriser.factor_solve, m.indices, shapes, m.data, shift, rows)[0]
+    return solved.T.reshape(rhs.shape)
 
 
 def grid(side):

@@ -16,8 +16,9 @@ from jaxnewton._methods.base import Method
 from jaxnewton._mixed.indices import check_indices
 from jaxnewton._problem.objective import trace_objective
 from jaxnewton._results.result import Result
-from jaxnewton._sparse import Pattern, from_bcoo
 from jaxnewton._sparse.curvature import Sparse
+from jaxnewton._sparse.hessian import from_bcoo
+from jaxnewton._sparse.pattern import Pattern
 from jaxnewton._sparse.problem import find_pattern
 from jaxnewton._tracing.fingerprint import stable
 

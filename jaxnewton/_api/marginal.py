@@ -72,30 +72,23 @@ def minimize_marginal(
     may_be_flat = isinstance(fit.status, jax.core.Tracer) or not np.asarray(fit.success)
     settings = model.joint.objective.layout, may_be_flat
     with_nan, inputs = find_nan(theta0, u0, args, model.data.arrays)
-    status, success, effects = work_out(_conclude, settings, 0, fit)
+    changes, effects = work_out(_conclude, settings, 0, fit)
     wording = Wording(effects.status, np.int32(with_nan), inputs)
-    fit = dataclasses.replace(
-        fit,
-        status=status,
-        success=success,
-        aux=None,
-        _marginal=wording,
-        _caller="minimize_marginal",
-    )
-    return dataclasses.replace(fit, active_mask=None, _bounds=None) if box is None else fit, effects
+    changes |= {"aux": None, "_marginal": wording, "_caller": "minimize_marginal"}
+    changes |= {"active_mask": None, "_bounds": None} if box is None else {}
+    return dataclasses.replace(fit, **changes), effects
 
 
-def _conclude(xp: Any, settings: tuple[Layout, bool], fit: Result) -> tuple[Any, Any, Effects]:
-    """The variance of an effect is that given `theta`, plus what the mode takes from `theta`."""
+def _conclude(xp: Any, settings: tuple[Layout, bool], fit: Result) -> tuple[Any, Effects]:
+    """The variance of an effect is `diag(H^-1 + J C J')`: J is du/dtheta, C theta's covariance."""
     (layout, may_be_flat), (_, mode, found, variances, slopes) = settings, fit.aux
     missed = found == int(Status.WRONG_SPARSITY)
-    fit = dataclasses.replace(
-        fit, status=xp.where(missed, found, fit.status), success=fit.success & ~missed
-    )
+    changes = {"status": xp.where(missed, found, fit.status), "success": fit.success & ~missed}
+    fit = dataclasses.replace(fit, **changes)
     # A parameter that is on a bound, or has run away, counts as known.
     known = (fit.status == int(Status.NO_MINIMUM))[..., None] & (fit._suspects != 0)
     known = known | (flatten(xp, fit.active_mask, found.shape) != 0)
     inherited = errors_along(xp, may_be_flat, fit, xp.where(known[..., None], 0, slopes).mT)
     is_found = (found == int(Status.CONVERGED))[..., None]
     errors = xp.sqrt(xp.where(is_found, variances + inherited**2, xp.nan))
-    return fit.status, fit.success, Effects(layout.unflatten(mode), layout.unflatten(errors), found)
+    return changes, Effects(layout.unflatten(mode), layout.unflatten(errors), found)

@@ -1,7 +1,6 @@
 """`profile_intervals`: confidence intervals from the likelihood itself, not from its curvature."""
 
 import functools
-import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +11,12 @@ from jax import Array
 
 from jaxnewton._api.least_squares import least_squares
 from jaxnewton._api.minimize import minimize
-from jaxnewton._inputs import checks
 from jaxnewton._inputs.layout import Layout, as_arrays
 from jaxnewton._mixed.model import Model
 from jaxnewton._problem.bounds import Bounds, as_box
 from jaxnewton._problem.box import Box, projected
 from jaxnewton._problem.problem import ROUNDINGS
-from jaxnewton._results.dispersion import profile_scale
+from jaxnewton._results.dispersion import check_level, rise_at_end
 from jaxnewton._results.effects import Effects
 from jaxnewton._results.formulas import is_on_host
 from jaxnewton._results.profile_search import Visit, Way, distance_to_end
@@ -77,14 +75,18 @@ def profile_intervals(
     effects = None
     if isinstance(fit, tuple) and len(fit) == 2 and isinstance(fit[1], Effects):
         fit, effects = fit
-    fit = _checked(fit, level)
+    if not isinstance(fit, Result):
+        raise TypeError(f"fit must be a jaxnewton.Result, not a {type(fit).__name__}.")
+    if np.ndim(fit.status):
+        raise ValueError("fit is a batch of fits. Apply jax.vmap to profile_intervals.")
+    level = check_level(level)
     x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
     open_ends: Any = np.full(layout.n, np.inf, layout.dtype)
     own = Box(-open_ends, open_ends) if fit._bounds is None else Box(*fit._bounds)
     box = as_box(bounds, x, layout) or own
     if effects is not None:
         model = Model.trace(fun, layout, effects.x, args, options.pop("sparsity", "auto"))
-        return _of_mixed_model(model, fit, box, float(level), progress, options)
+        return _of_mixed_model(model, fit, box, level, progress, options)
     solver = minimize if fit.dispersion is None else least_squares
     if fit._rows is not None:
         options = {**fit._rows.options(), **options}
@@ -94,7 +96,8 @@ def profile_intervals(
         return solver(fun, layout.unflatten(start), args, bounds=within, **options)
 
     def search(box: Box, _: Any) -> list[Array]:
-        end = _end_finder(refit, fit, layout, box, _cut_off(fit, layout, level))
+        cut = jnp.asarray(rise_at_end(fit, level), layout.dtype)
+        end = _end_finder(refit, fit, layout, box, cut)
         return list(jax.vmap(end)(*_every_end(layout)).reshape(2, layout.n))
 
     program, params = lift(search, box, ())
@@ -125,7 +128,7 @@ def _of_mixed_model(
         raise TypeError(
             f"The profile of a mixed model takes sparsity, tol and maxiter, not {', '.join(given)}."
         )
-    cut = _chi_square_cut(level, layout)
+    cut = rise_at_end(fit, level)
     find = functools.partial(_end_of_mixed_model, model, fit, box, cut, limits)
     if is_staging() or not all(map(is_on_host, jax.tree.leaves((model, fit, box)))):
         found = jax.lax.map(lambda end: find(*end), ends)
@@ -147,39 +150,6 @@ def _end_of_mixed_model(
     layout, options = model.layout, Options(limits[0], 1.0, limits[1], None, False, False, None)
     refit = lambda start, box: model.fit(layout.unflatten(start), box, options)
     return _end_finder(refit, fit, layout, box, cut)(index, side)
-
-
-def _checked(fit: Any, level: Any) -> Result:
-    if not isinstance(fit, Result):
-        raise TypeError(f"fit must be a jaxnewton.Result, not a {type(fit).__name__}.")
-    if np.ndim(fit.status):
-        raise ValueError("fit is a batch of fits. Apply jax.vmap to profile_intervals.")
-    if not 0 < checks.real("level", level) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
-    return fit
-
-
-def _chi_square_cut(level: float, layout: Layout) -> Any:
-    return layout.dtype.type(statistics.NormalDist().inv_cdf((1 - level) / 2) ** 2 / 2)
-
-
-def _cut_off(fit: Result, layout: Layout, level: float) -> Array:
-    """The rise in `fit.fun` at an end."""
-    import scipy.special
-
-    if fit.dispersion is None or (fit._rows and fit._rows.known_sigma):
-        return jnp.asarray(_chi_square_cut(float(level), layout))
-    # The degrees of freedom may be traced, so look the quantile up among those that are possible.
-    count = sum(np.size(leaf) for leaf in jax.tree.leaves(fit.residuals))
-    count *= 1 + any(map(np.iscomplexobj, jax.tree.leaves(fit.residuals)))
-    freedom, unit = profile_scale(fit)
-    if not isinstance(freedom, jax.core.Tracer):
-        quantile = scipy.special.fdtri(1, int(freedom), level)
-    else:
-        least = max(count - layout.n, 0) if fit._rows is None else 0
-        quantiles = scipy.special.fdtri(1, np.arange(least, count + 1), level)
-        quantile = jnp.asarray(quantiles)[jnp.maximum(freedom - least, 0)]
-    return jnp.asarray(unit * quantile / 2, layout.dtype)
 
 
 def _end_finder(

@@ -1,6 +1,5 @@
 """From a solve to what `curve_fit` returns, raises and warns of."""
 
-import contextlib
 import dataclasses
 import functools
 import warnings
@@ -12,7 +11,8 @@ import numpy as np
 
 from jaxnewton._curve_fit.fitter import Settings
 from jaxnewton._curve_fit.points import Points
-from jaxnewton._results.formulas import diagonal
+from jaxnewton._results import rank
+from jaxnewton._results.formulas import bound_sides, diagonal
 from jaxnewton._results.messages import count_statuses
 from jaxnewton._results.result import Result
 from jaxnewton._results.rows import Rows
@@ -114,25 +114,15 @@ def _log_sigma(xp: Any, points: Points, batch: Any, residuals: Any, is_covarianc
 
 def _ignoring_bounds(xp: Any, fit: Any, rows: Rows, pcov: Any) -> Any:
     """SciPy's `pcov` treats a parameter that a bound holds as free. A fixed one stays known."""
-    loose = fit._bounds[..., 0, :] != fit._bounds[..., 1, :]
-    held = ((fit.active_mask != 0) & loose).sum(-1)
-    wanted = ((held > 0) & fit.success)[..., None]
-    own, identity = diagonal(xp, fit.hess), xp.eye(loose.shape[-1], dtype=pcov.dtype)
-    used = loose & wanted & (own > 0)
-    scale = xp.where(used, 1 / xp.sqrt(xp.where(used, own, 1)), 0)
-    outer = scale[..., None] * scale[..., None, :]
-    scaled = xp.where(outer > 0, fit.hess * outer, identity)
-    values = xp.linalg.eigvalsh(scaled if xp is np else jax.lax.stop_gradient(scaled))
-    freedom = rows.count - loose.sum(-1)
-    regular = (values[..., 0] > np.finfo(pcov.dtype).eps ** 0.85) & (used == loose).all(-1)
-    factor = fit.dispersion
+    fixed = fit._bounds[..., 0, :] == fit._bounds[..., 1, :]
+    held, freedom = ((fit.active_mask != 0) & ~fixed).sum(-1), rows.count - (~fixed).sum(-1)
+    wanted, factor = ((held > 0) & fit.success)[..., None], fit.dispersion
     if not rows.known_sigma:
-        regular = regular & (freedom > 0)
         factor = factor * ((freedom + held) / xp.maximum(freedom, 1)).astype(pcov.dtype)
-    regular = regular[..., None, None]
-    inverse = xp.linalg.inv(xp.where(regular, scaled, identity)) * outer
-    inverse = xp.where(regular, (inverse + inverse.mT) / 2 * factor[..., None, None], xp.inf)
-    return xp.where(wanted[..., None], inverse, pcov)
+    inverse = rank.inverse(xp, fit.hess, fixed | ~wanted)
+    known = xp.isfinite(inverse) & (rows.known_sigma | (freedom > 0))[..., None, None]
+    loose = xp.where(known, xp.where(known, inverse, 0) * factor[..., None, None], xp.inf)
+    return xp.where(wanted[..., None], loose, pcov)
 
 
 def report(answer: Answer, full_output: bool) -> CurveFit:
@@ -154,22 +144,18 @@ def report(answer: Answer, full_output: bool) -> CurveFit:
 
 def _pcov_without_success(fit: Any) -> np.ndarray:
     """Warn of one fit that has an answer, though no certified one. Raise for any other."""
-    slopes = np.asarray(
-        fit.jac if fit.active_mask is None else np.where(fit.active_mask, 0, fit.jac)
-    )
+    sides, fixed = bound_sides(np, vars(jax.device_get(fit)))
+    slopes = np.where(sides, 0, fit.jac)
     if ended_flat(np, fit.status, fit.fun, fit.x, slopes):
         _warn(f"Covariance of the parameters could not be estimated. {fit.message}", _CALLER + 1)
         return np.full(fit.hess.shape, np.inf)
     # The minimum may be on a kink across several parameters, where the gradient does not vanish.
     if fit.status == Status.LINE_SEARCH_FAILED and fit.nit > 0:
-        loose = np.ones(len(slopes), bool) if fit._bounds is None else np.not_equal(*fit._bounds)
-        block, inverse = np.ix_(loose, loose), np.zeros(fit.hess.shape)
-        with contextlib.suppress(np.linalg.LinAlgError):
-            root = np.linalg.inv(np.linalg.cholesky(np.asarray(fit.hess, float)[block]))
-            inverse[block] = root.T @ root
-            if slopes @ inverse @ slopes <= _ERRORS_FROM_MINIMUM**2 * fit.dispersion:
-                _warn(_ON_A_KINK, _CALLER + 1)
-                return float(fit.dispersion) * inverse
+        inverse = rank.inverse(np, np.asarray(fit.hess, float), fixed)
+        limit = _ERRORS_FROM_MINIMUM**2 * fit.dispersion
+        if np.isfinite(inverse).all() and slopes @ inverse @ slopes <= limit:
+            _warn(_ON_A_KINK, _CALLER + 1)
+            return np.asarray(float(fit.dispersion) * inverse)
     raise RuntimeError(f"Optimal parameters not found: {fit.message}")
 
 
@@ -204,12 +190,9 @@ def _details(fit: Any) -> tuple[dict[str, Any], str, Any]:
     from scipy.linalg import qr
 
     # Any root of J'J has the same triangular factor as J.
-    hess, n = np.asarray(fit.hess, float), fit.x.size
-    norms = np.sqrt(np.where(np.diagonal(hess) > 0, np.diagonal(hess), 1))
-    values, vectors = np.linalg.eigh(hess / np.outer(norms, norms))
-    factor, order = qr(
-        np.sqrt(values.clip(0))[:, None] * vectors.T * norms, mode="r", pivoting=True
-    )
+    n = fit.x.size
+    scale, values, vectors, _ = rank.spectrum(np, np.asarray(fit.hess, float), np.zeros(n, bool))
+    factor, order = qr(values.clip(0)[:, None] ** 0.5 * vectors.T / scale, mode="r", pivoting=True)
     details = {
         "nfev": int(fit.nfev),
         "fvec": fit.residuals,

@@ -1,7 +1,7 @@
 """A Hessian by differences of the gradient, for a method that is told one gradient a pass.
 
-A step is judged by its energy, `|step * change in the gradient|`. That has the units of f alone, so
-a step that proves far too long or too short is tried again, whatever the parameter's own units.
+A step h is measured in standard errors, as `sqrt(|h * change in the gradient|)`. That is free of
+the parameter's units, so a step that proves far too long or too short can be tried again.
 """
 
 from typing import NamedTuple
@@ -30,11 +30,14 @@ class Differences(NamedTuple):
     halfway: Array
     retries: Array
     stretch: Array
+    # The method's trials until the next Hessian, and whether it is being taken.
+    wait: Array
+    is_due: Array
 
     @classmethod
-    def blank(cls, x: Array) -> "Differences":
-        none, rows = jnp.int32(0), jnp.zeros(x.shape * 2, x.dtype)
-        return cls(rows, none, jnp.bool_(False), none, jnp.ones((), x.dtype))
+    def at(cls, x: Array, wait: int = 0) -> "Differences":
+        none, no, rows = jnp.int32(0), jnp.bool_(False), jnp.zeros(x.shape * 2, x.dtype)
+        return cls(rows, none, no, none, jnp.ones((), x.dtype), jnp.int32(wait), no)
 
     @property
     def is_whole(self) -> Array:
@@ -64,10 +67,9 @@ class Differences(NamedTuple):
         rows = jnp.where(own[:, None], jnp.where(self.halfway, both, quotients), self.rows)
 
         pick = lambda v: jnp.sum(jnp.where(own, v, 0))
-        wanted = pick(_energies(task, point))
-        factor = jnp.sqrt(wanted / jnp.abs(step * pick(change)))
+        factor = pick(_in_errors(task, point)) / jnp.sqrt(jnp.abs(step * pick(change)))
         factor = jnp.where(all_finite(trial.jac), factor, 0)
-        # Elsewhere a small energy is that of a plateau, which a longer step would leave.
+        # Elsewhere a small change is that of a plateau, which a longer step would leave.
         may_grow = jnp.any(own & ((x == 0) | on_bound(task, x))) & (self.stretch >= 1)
         may_shrink = jnp.abs(step) > task.eps**0.75 * jnp.abs(pick(x))
         spare = jnp.where(jnp.any(own & on_bound(task, x)), _FAR_OUT**0.25, _FAR_OUT)
@@ -90,10 +92,10 @@ class Differences(NamedTuple):
         self, task: Task, point: Point, curvature: Array, scale: Array
     ) -> tuple[Array, Array]:
         x, size = point.x, jnp.abs(point.x) + scale
-        by_energy = jnp.sqrt(_energies(task, point) / curvature)
-        central = jnp.fmin(by_energy, ROUNDINGS * task.eps ** (1 / 3) * size)
-        steps = jnp.where(point.running, task.eps**0.4 * size, central)
-        steps = jnp.where(on_bound(task, x), jnp.fmin(by_energy, size), steps)
+        by_error = _in_errors(task, point) / jnp.sqrt(curvature)
+        central = jnp.fmin(by_error, differences.step(task.eps, ROUNDINGS * size, 2))
+        steps = jnp.where(point.running, differences.step(task.eps**0.8, size, 1), central)
+        steps = jnp.where(on_bound(task, x), jnp.fmin(by_error, size), steps)
         steps = jnp.maximum(self.stretch * steps, task.eps**0.75 * jnp.abs(x))
         near, far = differences.two_offsets(task.box, x, differences.exact_steps(x, steps))
         return jnp.where(self._own, near, 0), jnp.where(self._own, far, 0)
@@ -104,9 +106,9 @@ def on_bound(task: Task, x: Array) -> Array:
     return jnp.zeros_like(x, bool) if box is None else (x <= box.lower) | (x >= box.upper)
 
 
-def _energies(task: Task, point: Point) -> Array:
-    """On a bound the gradient may be a limit with half the digits, and needs a longer step."""
-    size_of_f = jnp.abs(point.fun) + task.fscale
-    central = (ROUNDINGS * task.eps) ** (2 / 3) * jnp.sqrt(size_of_f)
-    usual = jnp.where(point.running, task.eps**0.8 * size_of_f, central)
-    return jnp.where(on_bound(task, point.x), jnp.maximum(task.eps**0.25, usual), usual)
+def _in_errors(task: Task, point: Point) -> Array:
+    """The step that is wanted. On a bound the gradient may be a limit, with far fewer digits."""
+    move = jnp.sqrt(jnp.abs(point.fun) + task.fscale)
+    central = differences.step(ROUNDINGS * task.eps, jnp.sqrt(move), 2)
+    usual = jnp.where(point.running, differences.step(task.eps**0.8, move, 1), central)
+    return jnp.maximum(usual, differences.step(task.eps**0.25, on_bound(task, point.x), 1))

@@ -123,3 +123,6 @@ class InMatrix:
     def cross(self, u: Array, direction: Array) -> Array:
         change: Array = jax.jvp(lambda t: self._at(t).gradient(u), (self._theta,), (direction,))[1]
         return change
+
+
+Density = InBlocks | InMatrix

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._mixed.derivatives import InBlocks, InMatrix
+from jaxnewton._mixed.derivatives import Density, InBlocks, InMatrix
 from jaxnewton._mixed.joint import Joint
 from jaxnewton._mixed.mode import certify, find_mode
 from jaxnewton._problem.box import Box
@@ -104,13 +104,13 @@ def _at(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluation:
 
     That compiles faster, and yields the term that corrects the value for an inexact mode.
     """
-    density: InBlocks | InMatrix
+    density: Density
     if data.blocks is None:
         density = InMatrix(joint, data.arrays, theta)
     else:
         density = InBlocks(joint, data.arrays, data.blocks, theta)
     storage, eps = density.storage, joint.objective.eps
-    mode = find_mode(density, storage, data.start, eps)
+    mode = find_mode(density, data.start, eps)
     logdet, weights, solve = density.invert(mode.hess)
     variances = storage.diagonal(weights)
     by_mode, by_theta = density.of_hessian(mode.x, weights / 2)

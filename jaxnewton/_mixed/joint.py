@@ -14,9 +14,9 @@ from jaxnewton._mixed.indices import check_indices
 from jaxnewton._problem.objective import Objective, Params, trace_objective
 from jaxnewton._problem.problem import Route
 from jaxnewton._problem.routes import choose_routes
-from jaxnewton._sparse import Pattern
 from jaxnewton._sparse.blocks import MAX_PRODUCTS, Blocks, find_blocks
 from jaxnewton._sparse.extra import require_all
+from jaxnewton._sparse.pattern import Pattern
 from jaxnewton._sparse.problem import detected_pattern, find_pattern
 from jaxnewton._tracing.mode import without_collection
 from jaxnewton._tracing.walk import largest_array

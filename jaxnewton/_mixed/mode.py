@@ -5,11 +5,12 @@ small model takes to fit. A log density needs little of it, because its scale is
 decrement is the squared distance to the mode, in standard deviations.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnewton._mixed.derivatives import Density
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._problem.task import all_finite
 from jaxnewton._status import RUNNING, Status, first_that_holds
@@ -30,22 +31,6 @@ _STALLED = 0.5
 _STEADY = 0.25
 
 
-class Density(Protocol):
-    """A negative log density, whose Hessian is stored as its `Storage` reads it."""
-
-    def value(self, x: Array) -> Array: ...
-    def value_and_gradient(self, x: Array) -> tuple[Array, Array]: ...
-    def hessian(self, x: Array, gradient: Array) -> Array: ...
-
-
-class Storage(Protocol):
-    """The part of a `Curvature` that the search needs."""
-
-    def empty(self, x: Array) -> Array: ...
-    def diagonal(self, h: Array) -> Array: ...
-    def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]: ...
-
-
 class Mode(NamedTuple):
     x: Array
     fun: Array
@@ -60,7 +45,7 @@ class Mode(NamedTuple):
     is_concave: Array
 
 
-def find_mode(problem: Density, curvature: Storage, start: Array, eps: float) -> Mode:
+def find_mode(problem: Density, start: Array, eps: float) -> Mode:
     """A status of `CONVERGED` is a claim, for `certify` to test."""
 
     def iterate(last: Mode) -> Mode:
@@ -68,10 +53,10 @@ def find_mode(problem: Density, curvature: Storage, start: Array, eps: float) ->
         fun, jac = problem.value_and_gradient(x)
         hess = problem.hessian(x, jac)
         finite = all_finite(fun, jac, hess)
-        signed = curvature.diagonal(hess)
+        signed = problem.storage.diagonal(hess)
         diagonal = jnp.abs(signed)
         is_concave = last.is_concave & jnp.where(finite, jnp.any(signed < 0), last.nit >= 0)
-        step, shifted = _descent(curvature, hess, jac, diagonal, finite)
+        step, shifted = _descent(problem, hess, jac, diagonal, finite)
         decrement = -jnp.sum(jac * step)
         size_of_f = jnp.abs(fun) + size_of_terms(x, diagonal)
         hidden = decrement <= eps**0.5 + ROUNDINGS * eps * size_of_f
@@ -94,7 +79,7 @@ def find_mode(problem: Density, curvature: Storage, start: Array, eps: float) ->
         return Mode(x, fun, jac, hess, decrement, last.nit + 1, status, following, is_concave)
 
     infinity = jnp.full((), jnp.inf, start.dtype)
-    empty, nit, status = curvature.empty(start), jnp.int32(-1), jnp.int32(RUNNING)
+    empty, nit, status = problem.storage.empty(start), jnp.int32(-1), jnp.int32(RUNNING)
     first = Mode(start, infinity, start, empty, infinity, nit, status, start, jnp.bool_(True))
     return lax.while_loop(lambda mode: mode.status == RUNNING, iterate, first)
 
@@ -117,7 +102,7 @@ def certify(mode: Mode, inflation: Array, drift: Array, eps: float, least: float
 
 
 def _descent(
-    curvature: Storage, hess: Array, jac: Array, diagonal: Array, wanted: Array
+    problem: Density, hess: Array, jac: Array, diagonal: Array, wanted: Array
 ) -> tuple[Array, Array]:
     """Newton's step, with a shift if the Hessian is not positive definite; and whether it is."""
     metric = jnp.where(diagonal > 0, diagonal, 1)
@@ -125,7 +110,7 @@ def _descent(
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries = state[0]
         shift = jnp.where(tries > 0, FIRST_SHIFT * SHIFT_FACTOR ** (tries - 1), 0)
-        solved, pivots = curvature.factor_solve(hess, shift * metric, -jac[None])
+        solved, pivots = problem.storage.factor_solve(hess, shift * metric, -jac[None])
         return tries + 1, jnp.where(jnp.all(pivots > 0), solved[0], jnp.nan)
 
     tries, step = lax.while_loop(

@@ -1,6 +1,7 @@
 """Finite differences, for what JAX cannot differentiate. No step leaves the bounds."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,6 +9,11 @@ from jax import Array, lax
 from jaxnewton._problem.box import Box
 
 Function = Callable[[Array], Array]
+
+
+def step(noise: Any, scale: Any, order: int) -> Any:
+    """Where truncation error meets the function's relative `noise`: order 1 forward, 2 central."""
+    return noise ** (1 / (order + 1)) * scale
 
 
 def exact_steps(x: Array, steps: Array) -> Array:

@@ -14,16 +14,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxnewton._inputs import checks
 from jaxnewton._problem.losses import ROBUST
 from jaxnewton._problem.residuals import Shape, Traced
-from jaxnewton._results.formulas import diagonal, flatten, only_where, work_out
+from jaxnewton._results.formulas import bound_sides, flatten, only_where, work_out
+from jaxnewton._results.rank import spectrum
 from jaxnewton._results.result import Result
 from jaxnewton._results.rows import Rows
 from jaxnewton._status import Status
 
-# In a failed fit, an eigenvalue of the scaled J'J below this many roundings is a lost rank.
-_NULL_ROUNDINGS = 100
-_FIELDS = ("fun", "hess", "status", "success", "active_mask", "_bounds", "_suspects")
+_FIELDS = ("x", "fun", "hess", "status", "success", "active_mask", "_bounds", "_suspects")
 
 
 def completed(fit: Result, traced: Traced, loss: str) -> Result:
@@ -55,13 +55,37 @@ def row_count(fit: Result) -> Any:
     return np.full(batch, sum(sizes), np.int32)
 
 
-def profile_scale(fit: Result) -> tuple[Any, Any]:
-    """The degrees of freedom; and the unit in which twice the rise in `fun` is distributed as F."""
-    rows, unit = fit._rows, fit.dispersion
+def check_level(level: Any) -> float:
+    if not 0 < checks.real("level", level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    return float(level)
+
+
+def quantile(fit: Result, level: float) -> Any:
+    """Half an interval in standard errors: Student's t if the dispersion was estimated."""
+    import scipy.special
+
+    tail = (1 + level) / 2
+    if fit.dispersion is None or (fit._rows and fit._rows.known_sigma):
+        return np.asarray(scipy.special.ndtri(tail))
+    freedom = degrees_of_freedom(fit)
+    if not isinstance(freedom, jax.core.Tracer):
+        distinct, places = np.unique(np.asarray(freedom), return_inverse=True)
+        return scipy.special.stdtrit(distinct, tail)[places].reshape(np.shape(fit.status))
+    # For one traced fit, look it up among those that are possible.
+    count = sum(a.size * (1 + np.iscomplexobj(a)) for a in jax.tree.leaves(fit.residuals))
+    least = max(count - np.shape(fit.hess)[-1], 0) if fit._rows is None else 0
+    quantiles = scipy.special.stdtrit(np.arange(least, count + 1), tail)
+    return jax.numpy.asarray(quantiles)[jax.numpy.maximum(freedom - least, 0)]
+
+
+def rise_at_end(fit: Result, level: float) -> Any:
+    """The rise in `fun` at the end of a profile interval: t**2 / 2, in units of the dispersion."""
+    rows, unit = fit._rows, 1 if fit.dispersion is None else fit.dispersion
     if rows is not None and rows.loss_scale is not None:
         arrays = fit.residuals, rows.where, rows.loss_scale
         unit = unit * work_out(_curvature_over_weight, rows.loss, 0, *arrays)
-    return degrees_of_freedom(fit), unit
+    return (unit * quantile(fit, level) ** 2 / 2).astype(fit.fun.dtype)
 
 
 def _fields(fit: Result) -> dict[str, Any]:
@@ -73,13 +97,12 @@ def _description(
 ) -> tuple[dict[str, Any], Any, Any]:
     """A formula for the result's new fields, the count of its rows, and its mask."""
     shape, loss = settings
-    changes, where, bounds = {"residuals": shape.unflatten(raw)}, None, fit["_bounds"]
+    changes, where = {"residuals": shape.unflatten(raw)}, None
     if kept is None:
         count = xp.full(fit["fun"].shape, raw.shape[-1], np.int32)
     else:
         count, where = kept.sum(-1, dtype=np.int32), shape.real.split(kept)
-        n = fit["hess"].shape[-1]
-        needed = n if bounds is None else (bounds[..., 0, :] != bounds[..., 1, :]).sum(-1)
+        needed = (~bound_sides(xp, fit)[1]).sum(-1)
         too_few = (count < needed) & ~fit["success"] & (fit["status"] != int(Status.INVALID_BOUNDS))
         changes["status"] = xp.where(too_few, int(Status.TOO_FEW_ROWS), fit["status"])
         changes["_suspects"] = xp.where(too_few[..., None], 0, fit["_suspects"])
@@ -97,21 +120,11 @@ def _description(
 
 def _freedom(xp: Any, _: None, fit: dict[str, Any], count: Any) -> Any:
     """The count of rows, less the rank of J in the free parameters."""
-    gram, active = fit["hess"], fit["active_mask"]
-    free = (
-        xp.ones(gram.shape[:-1], bool) if active is None else flatten(xp, active, count.shape) == 0
-    )
-
-    def count_eigenvalues(gram: Any, free: Any) -> Any:
-        own = diagonal(xp, gram)
-        scale = xp.where(free & (own > 0), 1 / xp.sqrt(own), 0)
-        scaled = gram * scale[..., None] * scale[..., None, :]
-        values = xp.linalg.eigvalsh(xp.where(xp.isfinite(scaled), scaled, 0))
-        least = _NULL_ROUNDINGS * math.sqrt(gram.shape[-1]) * np.finfo(gram.dtype).eps
-        return (values > least).sum(-1, dtype=np.int32)
-
-    full = free.sum(-1, dtype=np.int32)
-    return count - only_where(xp, ~fit["success"], count_eigenvalues, (gram, free), full)
+    held, singular = bound_sides(xp, fit)[0] != 0, fit["status"] == int(Status.SINGULAR)
+    nullity = lambda h, held, known: spectrum(xp, h, held, False, known).null.sum(-1, np.int32)
+    operands, none = (fit["hess"], held, singular), xp.zeros(count.shape, np.int32)
+    lost = only_where(xp, ~fit["success"], nullity, operands, none)
+    return count - (~held).sum(-1, dtype=np.int32) + lost
 
 
 def _means(xp: Any, loss: str, z: Any, kept: Any) -> tuple[Any, Any, Any]:

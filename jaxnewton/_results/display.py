@@ -1,14 +1,15 @@
-"""A result as text and as an HTML table."""
+"""What a result shows of itself."""
 
 import dataclasses
-import html
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxnewton._inputs.names import name_of, names_of_entries
+from jaxnewton._results.formulas import bound_sides, flatten
 from jaxnewton._results.messages import count_statuses
+from jaxnewton._results.table import Table
 from jaxnewton._results.uncertainty import uncertainty
 from jaxnewton._status import Status
 
@@ -22,21 +23,11 @@ _SIDES = {-1: "at lower bound", 1: "at upper bound"}
 def as_text(result: Any) -> str:
     if not _is_readable(result):
         return f"Result(x={result.x!r}, fun={result.fun!r}, status={result.status!r}, ...)"
-    title, rows = _table(result)
-    width = max(len(name) for name, _ in rows)
-    return "\n".join([title, *(f"  {name:>{width}}: {text}" for name, text in rows)])
+    return _table(result).text()
 
 
 def as_html(result: Any) -> str | None:
-    if not _is_readable(result):
-        return None
-    title, rows = _table(result)
-    cells = "".join(
-        f'<tr><th>{html.escape(name)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
-        for name, text in rows
-    )
-    heading = f'<tr><th colspan="2" style="text-align:left">{html.escape(title)}</th></tr>'
-    return f"<table>{heading}{cells}</table>"
+    return _table(result).html() if _is_readable(result) else None
 
 
 def _is_readable(result: Any) -> bool:
@@ -45,17 +36,12 @@ def _is_readable(result: Any) -> bool:
     arrays = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
     if not arrays or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return False
-    status = (
-        np.asarray(result.status) if getattr(result.status, "is_fully_addressable", True) else None
-    )
-    return (
-        status is not None
-        and status.dtype.kind == "i"
-        and bool(np.isin(status, list(Status)).all())
-    )
+    if not getattr(result.status, "is_fully_addressable", True):
+        return False
+    return result.status.dtype.kind == "i" and bool(np.isin(result.status, list(Status)).all())
 
 
-def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
+def _table(result: Any) -> Table:
     # NumPy compiles nothing. The user's aux and the history are not shown, and may be large.
     result = jax.device_get(dataclasses.replace(result, aux=None, history=None, residuals=None))
     status = np.asarray(result.status)
@@ -73,7 +59,7 @@ def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
             parameters = _estimates(result)
         slopes = zip(jax.tree.leaves(result.jac), masks, strict=True)
         gradient = np.max([np.max(np.where(m, 0, np.abs(g)), initial=0) for g, m in slopes])
-        return f"Result: {Status(int(status)).name}", [
+        rows = [
             ("success", str(bool(result.success))),
             ("message", result.message),
             ("fun", f"{float(result.fun):.10g}"),
@@ -81,24 +67,19 @@ def _table(result: Any) -> tuple[str, list[tuple[str, str]]]:
             ("max|jac|", f"{gradient:.2g}"),
             ("nit", f"{result.nit} (nfev {result.nfev}, njev {result.njev}, nhev {result.nhev})"),
         ]
+        return Table(f"Result: {Status(int(status)).name}", None, rows)
     rows = [("success", f"{np.count_nonzero(result.success)} of {status.size}")]
     rows += [(member.name, str(n)) for member, n in count_statuses(status)]
     rows += [("fun", _range(result.fun)), ("nit", _range(result.nit)), *parameters]
-    return f"Result: batch of shape {status.shape}", rows
+    return Table(f"Result: batch of shape {status.shape}", None, rows)
 
 
 def _estimates(fit: Any) -> list[tuple[str, str]]:
     """A row for each parameter of a least-squares fit, with its standard error."""
-    flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-    x, errors = flat(fit.x), flat(uncertainty(fit))
-    sides = np.zeros(x.size) if fit.active_mask is None else flat(fit.active_mask)
-    rows = []
+    x, errors = flatten(np, fit.x, ()), flatten(np, uncertainty(fit), ())
+    (sides, fixed), rows = bound_sides(np, vars(fit)), []
     for i, name in enumerate(names_of_entries(fit, min(x.size, _MAX_ESTIMATES))):
-        held = (
-            "fixed"
-            if sides[i] and np.equal(*np.asarray(fit._bounds)[:, i])
-            else _SIDES.get(sides[i])
-        )
+        held = "fixed" if fixed[i] else _SIDES.get(sides[i])
         error = f"({held})" if held else f"+- {errors[i]:.4g}"
         rows.append((name, f"{x[i]:<13.7g} {error}"))
     if x.size > _MAX_ESTIMATES:

@@ -45,6 +45,15 @@ def flatten(xp: Any, tree: Any, batch: tuple[int, ...]) -> Any:
     return leaves[0] if len(leaves) == 1 else xp.concatenate(leaves, axis=-1)
 
 
+def bound_sides(xp: Any, fit: Any) -> tuple[Any, Any]:
+    """The flattened `active_mask`, and which parameters are fixed. `fit` is a result's `vars`."""
+    mask, bounds, batch = fit["active_mask"], fit["_bounds"], fit["status"].shape
+    if mask is None or bounds is None:
+        none = xp.zeros(flatten(xp, fit["x"], batch).shape, np.int32)
+        return none if mask is None else flatten(xp, mask, batch), none != 0
+    return flatten(xp, mask, batch), bounds[..., 0, :] == bounds[..., 1, :]
+
+
 def diagonal(xp: Any, matrix: Any) -> Any:
     return xp.diagonal(matrix, axis1=-2, axis2=-1)
 

@@ -18,7 +18,8 @@ from jaxnewton._tracing.types import select, update
 _MAX_TRIALS = 100
 # Until the end is bracketed, the distance grows by at most this factor.
 _EXPANSION = 4
-# A point is solved again from within this factor of its distance: a leap may change valleys.
+# A point is solved again from within this factor of its distance. From further away, a solve may
+# end in another local minimum.
 _NEAR = 1.1
 # A profile has levelled off once an expansion adds under this share of the rise that is missing.
 _LEVELLED = 1e-5
@@ -44,7 +45,7 @@ class Way(NamedTuple):
     first_distance: Array
     # The distance to the bound.
     room: Array
-    # Within this distance, a level profile may be the near side of a plateau.
+    # Within this distance, a level profile may still rise later, as that of a log variance does.
     plateau: Array
 
 
@@ -136,5 +137,5 @@ def distance_to_end(
 
 
 def _between(near: Array, far: Array) -> Array:
-    """The first guess can be out by orders of magnitude."""
+    """Bisect; but from 0 divide by 4, as the first guess can be out by orders of magnitude."""
     return jnp.where(near > 0, (near + far) / 2, far / _EXPANSION)

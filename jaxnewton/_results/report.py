@@ -1,7 +1,6 @@
-"""A `Summary` as text and as HTML tables."""
+"""The tables of a `Summary`."""
 
-import html
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from jaxnewton._inputs.names import names_of_entries
 from jaxnewton._results.dispersion import row_count
 from jaxnewton._results.messages import count_statuses
+from jaxnewton._results.table import Table
 from jaxnewton._results.uncertainty import uncertainty
 from jaxnewton._status import Status
 
@@ -18,15 +18,7 @@ _MAX_PARAMETERS, _MAX_PAIRS = 40, 10
 _NOTES = {"": "", "fixed": "fixed", "lower": "at lower bound", "upper": "at upper bound"}
 
 
-class Block(NamedTuple):
-    """A table. Its first column names the rows."""
-
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-
-def blocks(summary: Any) -> list[Block]:
+def tables(summary: Any) -> list[Table]:
     fit, n = summary._fit, summary._columns["estimate"].shape[-1]
     names = names_of_entries(fit, min(n, _MAX_PARAMETERS))
     if fit.status.ndim:
@@ -37,33 +29,10 @@ def blocks(summary: Any) -> list[Block]:
         found[1].rows.append([f"({n - len(names):,} more)"])
     if summary._effects is not None:
         found.append(_effects(summary._effects))
-    return [block for block in found if block.rows]
+    return [table for table in found if table.rows]
 
 
-def as_text(blocks: list[Block]) -> str:
-    return "\n\n".join(map(_text, blocks))
-
-
-def as_html(blocks: list[Block]) -> str:
-    def line(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    return "".join(
-        f'<table><caption style="text-align:left">{html.escape(title)}</caption>'
-        f"{line(header, 'th') if header else ''}{''.join(line(row, 'td') for row in rows)}</table>"
-        for title, header, rows in blocks
-    )
-
-
-def _text(block: Block) -> str:
-    rows = [block.header, *block.rows] if block.header else block.rows
-    widths = [max(len(row[i]) for row in rows if i < len(row)) for i in range(len(rows[0]))]
-    pad = lambda i, cell: (cell.rjust if i and block.header else cell.ljust)(widths[i])
-    lines = ("  " + "  ".join(pad(*cell) for cell in enumerate(row)) for row in rows)
-    return "\n".join([block.title, *(line.rstrip() for line in lines)])
-
-
-def _overview(summary: Any) -> Block:
+def _overview(summary: Any) -> Table:
     fit = summary._fit
     rows = [["status", Status(int(fit.status)).name], ["steps", str(fit.nit)]]
     if not fit.success:
@@ -81,26 +50,19 @@ def _overview(summary: Any) -> Block:
                 rows.append(["mean square", f"{2 * fit.fun / summary.dof:.6g}"])
     criteria = {"log-likelihood": summary.loglik, "AIC": summary.aic, "BIC": summary.bic}
     rows += [[name, f"{value:.8g}"] for name, value in criteria.items() if not np.isnan(value)]
-    return Block("Fit", [], rows)
+    return Table("Fit", [], rows)
 
 
-def _estimates(summary: Any, names: list[str]) -> Block:
+def _estimates(summary: Any, names: list[str]) -> Table:
     columns, tail = summary._columns, 50 * (1 - summary._level)
     formats = {"estimate": ".7g", "error": ".4g", "lower": ".6g", "upper": ".6g"}
-    rows = [
-        [
-            name,
-            *(format(columns[key][i], f) for key, f in formats.items()),
-            _NOTES[columns["bound"][i]],
-        ]
-        for i, name in enumerate(names)
-    ]
-    return Block(
-        "Parameters", ["", "estimate", "error", f"{tail:g}%", f"{100 - tail:g}%", ""], rows
-    )
+    numbers = lambda i: (format(columns[key][i], spec) for key, spec in formats.items())
+    rows = [[name, *numbers(i), _NOTES[columns["bound"][i]]] for i, name in enumerate(names)]
+    header = ["", "estimate", "error", f"{tail:g}%", f"{100 - tail:g}%", ""]
+    return Table("Parameters", header, rows)
 
 
-def _correlations(fit: Any, names: list[str]) -> Block:
+def _correlations(fit: Any, names: list[str]) -> Table:
     rows = []
     # The covariance of a large sparse fit would be dense.
     if fit.hess is not None and (fit.hess_inv is not None or fit.hess.shape[-1] == len(names)):
@@ -113,19 +75,19 @@ def _correlations(fit: Any, names: list[str]) -> Block:
             rows.append([f"{names[i]}, {names[j]}", f"{pairs[i, j]:+.3f}"])
         if len(strong) > _MAX_PAIRS:
             rows.append([f"({len(strong) - _MAX_PAIRS:,} more)"])
-    return Block("Strong correlations", [], rows)
+    return Table("Strong correlations", [], rows)
 
 
-def _statuses(fit: Any) -> Block:
+def _statuses(fit: Any) -> Table:
     rows = [
         [status.name, f"{n:,}", f"{n / fit.status.size:.1%}"]
         for status, n in count_statuses(fit.status)
     ]
     title = f"Batch of shape {fit.status.shape}"
-    return Block(title, ["status", "fits", "share"], rows or [["none", "0", ""]])
+    return Table(title, ["status", "fits", "share"], rows or [["none", "0", ""]])
 
 
-def _spread(summary: Any, names: list[str]) -> Block:
+def _spread(summary: Any, names: list[str]) -> Table:
     columns, success, rows = summary._columns, summary._fit.success, []
     for i, name in enumerate(names if success.any() else []):
         estimates, errors, bound = (
@@ -134,25 +96,18 @@ def _spread(summary: Any, names: list[str]) -> Block:
         spread = (f"{value:.5g}" for value in np.percentile(estimates, [5, 50, 95]))
         rows.append([name, *spread, _median(errors), f"{np.count_nonzero(bound != ''):,}"])
     header = ["", "5%", "median", "95%", "median error", "at a bound"]
-    return Block("Estimates of the successful fits", header, rows)
+    return Table("Estimates of the successful fits", header, rows)
 
 
-def _effects(effects: Any) -> Block:
-    errors = jax.tree.leaves(effects.standard_errors)
-    rows = [
-        [
-            f"u{jax.tree_util.keystr(path)}",
-            f"{x.size:,}",
-            f"{x.min():.5g}",
-            f"{x.max():.5g}",
-            _median(error),
-        ]
-        for (path, x), error in zip(jax.tree.leaves_with_path(effects.x), errors, strict=True)
-        if x.size
-    ]
+def _effects(effects: Any) -> Table:
+    errors, rows = jax.tree.leaves(effects.standard_errors), []
+    for (path, x), error in zip(jax.tree.leaves_with_path(effects.x), errors, strict=True):
+        if x.size:
+            name = f"u{jax.tree_util.keystr(path)}"
+            rows.append([name, f"{x.size:,}", f"{x.min():.5g}", f"{x.max():.5g}", _median(error)])
     lacks_mode = not effects.status.ndim and effects.status != Status.CONVERGED
     title = f"Random effects. {effects.message}" if lacks_mode else "Random effects"
-    return Block(title, ["", "count", "least", "greatest", "median error"], rows[:_MAX_PARAMETERS])
+    return Table(title, ["", "count", "least", "greatest", "median error"], rows[:_MAX_PARAMETERS])
 
 
 def _median(errors: np.ndarray) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxnewton._inputs import checks
 from jaxnewton._results.result import Result
 from jaxnewton._results.uncertainty import uncertainty
 
@@ -58,8 +59,7 @@ def _check(fit: Any, of: Any, dispersion: Any) -> None:
     if not isinstance(fit, Result):
         hint = " Pass its .fit." if hasattr(fit, "fit") else ""
         raise TypeError(f"fit must be a jaxnewton.Result, not a {type(fit).__name__}.{hint}")
-    if not (of is None or callable(of)):
-        raise TypeError(f"of must be a function of the parameters or None, not {of!r}.")
+    checks.optional_callable("of", of)
     if fit.hess is None:
         raise ValueError(
             "fit has no Hessian, because NewtonCG, BFGS and DFP form none. Finish with the default "

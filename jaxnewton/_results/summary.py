@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnewton._inputs import checks
 from jaxnewton._inputs.names import names_of_entries
 from jaxnewton._results import report
-from jaxnewton._results.dispersion import degrees_of_freedom, row_count
+from jaxnewton._results.dispersion import check_level, degrees_of_freedom, quantile, row_count
 from jaxnewton._results.effects import Effects
-from jaxnewton._results.formulas import flatten
+from jaxnewton._results.formulas import bound_sides, flatten
 from jaxnewton._results.result import Result
 from jaxnewton._results.uncertainty import ended_flat, uncertainty
 from jaxnewton._status import Status
@@ -56,10 +55,10 @@ class Summary:
         return {name: np.ravel(column) for name, column in table.items()}
 
     def __repr__(self) -> str:
-        return report.as_text(report.blocks(self))
+        return "\n\n".join(table.text() for table in report.tables(self))
 
     def _repr_html_(self) -> str:
-        return report.as_html(report.blocks(self))
+        return "".join(table.html() for table in report.tables(self))
 
 
 def summary(fit: Any, *, level: float = 0.95) -> Summary:
@@ -79,16 +78,9 @@ def summary(fit: Any, *, level: float = 0.95) -> Summary:
     2 10.380 ['a', 'b']
     """
     fit, effects = _unpack(fit)
-    if not 0 < checks.real("level", level) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    level = check_level(level)
     batch = fit.status.shape
-    x = flatten(np, fit.x, batch)
-    sides = (
-        np.zeros(x.shape, int) if fit.active_mask is None else flatten(np, fit.active_mask, batch)
-    )
-    fixed = np.zeros(x.shape, bool)
-    if fit._bounds is not None:
-        fixed = fit._bounds[..., 0, :] == fit._bounds[..., 1, :]
+    x, (sides, fixed) = flatten(np, fit.x, batch), bound_sides(np, vars(fit))
     error = np.full_like(x, np.nan) if fit.hess is None else flatten(np, uncertainty(fit), batch)
     with np.errstate(all="ignore"):
         loglik, estimated, count, dof = _likelihood(fit, sides, fixed)
@@ -99,21 +91,9 @@ def summary(fit: Any, *, level: float = 0.95) -> Summary:
         criteria = 2 * estimated - 2 * loglik, np.log(count) * estimated - 2 * loglik
     columns = {"estimate": x, "error": error, "lower": x - half, "upper": x + half}
     columns["bound"] = np.array(["", "upper", "fixed", "lower"], object)[np.where(fixed, 2, sides)]
-    loglik, aic, bic, dof = (
-        np.asarray(a) if batch else np.asarray(a).item() for a in (loglik, *criteria, dof)
-    )
-    return Summary(loglik, aic, bic, dof, fit, effects, float(level), columns)
-
-
-def quantile(fit: Result, level: float) -> np.ndarray:
-    """How many standard errors an interval reaches to each side."""
-    import scipy.special
-
-    tail = (1 + level) / 2
-    if fit.dispersion is None or (fit._rows and fit._rows.known_sigma):
-        return np.asarray(scipy.special.ndtri(tail))
-    distinct, places = np.unique(np.asarray(degrees_of_freedom(fit)), return_inverse=True)
-    return np.asarray(scipy.special.stdtrit(distinct, tail)[places]).reshape(np.shape(fit.status))
+    numbers = [np.asarray(a) if batch else np.asarray(a).item() for a in (loglik, *criteria, dof)]
+    loglik, aic, bic, dof = numbers
+    return Summary(loglik, aic, bic, dof, fit, effects, level, columns)
 
 
 def _unpack(given: Any) -> tuple[Any, Effects | None]:
@@ -128,9 +108,7 @@ def _unpack(given: Any) -> tuple[Any, Effects | None]:
         )
     fit = dataclasses.replace(fit, aux=None, history=None)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(fit)):
-        raise TypeError(
-            "summary is not available under jit, vmap or grad. Call it on their result."
-        )
+        raise TypeError("summary is not available under jit, vmap or grad. Pass it their result.")
     return jax.tree.map(np.asarray, (fit, effects))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxnewton._inputs.layout import Layout, as_arrays
 from jaxnewton._results import variances
-from jaxnewton._results.formulas import flatten, is_on_host, work_out
+from jaxnewton._results.formulas import bound_sides, flatten, is_on_host, work_out
 from jaxnewton._status import Status
 from jaxnewton._tracing.numpy_calls import call_with_stand_ins
 
@@ -95,21 +95,19 @@ def _formula(
 ) -> Any:
     """`rows` are the gradients of the quantities, or `None` for the parameters themselves."""
     shape, may_be_flat, whole = settings
-    form, batch, bounds = variances.Form(xp, whole), fit["status"].shape, fit["_bounds"]
+    form, batch = variances.Form(xp, whole), fit["status"].shape
     x, slopes = flatten(xp, fit["x"], batch), flatten(xp, fit["jac"], batch)
     if not math.prod(batch):
         count = (shape.n,) * (1 + whole)
         return (xp.asarray if whole else shape.unflatten)(xp.zeros(batch + count, x.dtype))
-    none = xp.zeros(x.shape, bool)
-    held = none if fit["active_mask"] is None else flatten(xp, fit["active_mask"], batch) != 0
-    fixed = none if bounds is None else bounds[..., 0, :] == bounds[..., 1, :]
-    suspects = none if fit["_suspects"] is None else fit["_suspects"] != 0
+    sides, fixed = bound_sides(xp, fit)
+    held = sides != 0
+    suspects = xp.zeros_like(held) if fit["_suspects"] is None else fit["_suspects"] != 0
     flat = ended_flat(xp, fit["status"], fit["fun"], x, xp.where(held, 0, slopes))
 
     query = variances.Query(rows, held, suspects, flat if may_be_flat else None)
     if fit["hess_inv"] is None:
-        values, indices = fit["hess"]
-        variance = variances.from_sparse(form, values, indices, query)
+        variance = variances.from_sparse(form, fit["hess"][0], fit["hess"][1], query)
     else:
         variance = variances.from_dense(form, fit["hess"], fit["hess_inv"], query)
     variance = variance * form.spread(dispersion.astype(x.dtype))

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxnewton import _sparse
 from jaxnewton._results.formulas import diagonal, only_where, product
+from jaxnewton._results.rank import either, spectrum, unit_scale, with_unit_diagonal
+from jaxnewton._sparse.factor import Factoriser
+from jaxnewton._sparse.on_host import on_host
 
 # A suspect that is correlated less than this with every other parameter is flat by itself.
 _ALONE = 1e-2
-# Eigenvalues within this factor of one that is known to be flat are flat too.
-_AS_FLAT = 100
 # A quantity is undetermined if a ridge on the flat directions changes its variance by this share.
 _RIDGE_SHOWS = 1e-2
 
@@ -45,7 +45,7 @@ class Form(NamedTuple):
 
     def either(self, chosen: Any) -> Any:
         """The entries that involve a chosen quantity."""
-        return _either(chosen) if self.whole else chosen
+        return either(chosen) if self.whole else chosen
 
     def spread(self, number: Any) -> Any:
         """Each member's number, for all its entries."""
@@ -69,31 +69,16 @@ def from_dense(form: Form, hess: Any, inverse: Any, query: Query) -> Any:
 def _by_eigenvalues(form: Form, hess: Any, query: Query) -> Any:
     xp = form.xp
     eps, identity = float(np.finfo(hess.dtype).eps), xp.eye(hess.shape[-1], dtype=hess.dtype)
-    scale = _scale(xp, diagonal(xp, hess), query.held)
-    scaled = xp.where(_either(query.held), identity, hess * scale[..., None] * scale[..., None, :])
-    coupling = xp.max(xp.abs(scaled) * (1 - identity), axis=-1)
-    alone = _flat_alone(diagonal(xp, hess), coupling, query)
-    finite = xp.isfinite(scaled).all((-2, -1))[..., None]  # NumPy raises for any other.
-    values, vectors = xp.linalg.eigh(xp.where(_either(alone | ~finite), 0, scaled))
-    # The status says that something is flat, so the least eigenvalue shows the Hessian's error.
-    least = values[..., :1]
-    error = xp.minimum(_AS_FLAT * xp.abs(least), eps**0.25)
-    null = (values <= xp.maximum(eps**0.75, error))[..., None, :]
+    coupling = xp.abs(with_unit_diagonal(xp, hess, query.held)[1]) * (1 - identity)
+    alone = _flat_alone(diagonal(xp, hess), coupling.max(-1), query)
+    scale, values, vectors, null = spectrum(xp, hess, query.held, alone, singular=True)
+    least, null = values[..., :1], null[..., None, :]
     rows = (identity if query.rows is None else query.rows) * scale[..., None, :]
     peak = xp.max(xp.abs(rows), axis=-1, keepdims=True)
     parts = product(xp, rows / peak, vectors)
     variance = form.inner(xp.where(null, 0, parts / values[..., None, :]) * peak, parts * peak)
     determined = xp.sum(xp.where(null, parts**2, 0), axis=-1) <= eps**0.5
     return xp.where(form.either(~(determined & (least > -(eps**0.25)))), xp.nan, variance)
-
-
-class _Entries(NamedTuple):
-    """What `_sparse` reads of a BCOO, which itself cannot hold NumPy arrays."""
-
-    data: Any
-    indices: Any
-    shape: tuple[int, int]
-    dtype: Any
 
 
 def from_sparse(form: Form, values: Any, indices: Any, query: Query) -> Any:
@@ -105,20 +90,20 @@ def from_sparse(form: Form, values: Any, indices: Any, query: Query) -> Any:
     row, column = xp.minimum(indices.T, n - 1)  # BCOO pads with zeros at index n.
     on_diagonal = row == column
     own = _gather(xp, "add", n, row, xp.where(on_diagonal, values, 0))
-    scale = _scale(xp, own, query.held)
+    scale = unit_scale(xp, own, query.held)
     scaled = values * scale[row] * scale[column]
     coupling = _gather(xp, "maximum", n, row, xp.where(on_diagonal, 0, xp.abs(scaled)))
     alone = _flat_alone(own, coupling, query)
     left_out = (alone | query.held)[row] | (alone | query.held)[column]
-    scaled = xp.where(left_out, on_diagonal, scaled)
+    scaled, zeros = xp.where(left_out, on_diagonal, scaled), xp.zeros_like(own)
 
     def with_ridge(ridge: Any) -> Any:
         data = (scaled + ridge * on_diagonal).astype(values.dtype)
-        matrix = _Entries(data, indices, (n, n), values.dtype)
         if query.rows is None and not form.whole:
-            return _sparse.inverse_diagonal(matrix) * scale * scale
+            return on_host(Factoriser.inverse_diagonal, indices, [(n,)], data)[0] * scale * scale
         rows = xp.diag(scale) if query.rows is None else query.rows * scale[None]
-        return form.inner(rows, _sparse.solve(matrix, rows.T).T)
+        solved = on_host(Factoriser.factor_solve, indices, [rows.shape, (n,)], data, zeros, rows)
+        return form.inner(rows, solved[0])
 
     if query.flat is None:
         return with_ridge(0)
@@ -127,7 +112,7 @@ def from_sparse(form: Form, values: Any, indices: Any, query: Query) -> Any:
     twice = only_where(xp, query.flat, lambda: with_ridge(2 * ridge), (), once)
     change = form.variances(once - twice)
     determined = (change <= _RIDGE_SHOWS * form.variances(once)) & ~query.depends_on(alone)
-    # This cancels what is left of the flat directions, whose part is inverse to the ridge.
+    # With a ridge r, a variance is v + c / r, where c is what rounding leaves of a flat direction.
     return xp.where(form.either(~determined), xp.nan, 2 * twice - once)
 
 
@@ -140,17 +125,7 @@ def _gather(xp: Any, operation: str, n: int, places: Any, values: Any) -> Any:
     return totals.at[places].add(values) if operation == "add" else totals.at[places].max(values)
 
 
-def _either(chosen: Any) -> Any:
-    return chosen[..., :, None] | chosen[..., None, :]
-
-
-def _scale(xp: Any, diagonal: Any, held: Any) -> Any:
-    """To a unit diagonal, and zero for a held parameter."""
-    least = float(np.finfo(diagonal.dtype).tiny) ** 0.9
-    return xp.where(held, 0, 1 / xp.sqrt(xp.maximum(xp.abs(diagonal), least)))
-
-
 def _flat_alone(diagonal: Any, coupling: Any, query: Query) -> Any:
-    """Scaling to a unit diagonal hides these, so they are told by the verdict's suspects."""
+    """Scaling turns a curvature of 1e-30 into 1, so these are read from the certificate."""
     lone = query.suspects & (coupling < _ALONE)
     return ~query.held & (lone | (diagonal <= 0))

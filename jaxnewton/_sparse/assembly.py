@@ -77,7 +77,7 @@ class AssembledPattern(Pattern):
 
 
 def with_assembly(pattern: Pattern, program: Program, known: Sequence[Any]) -> Pattern:
-    """`pattern`, with an assembly if that is the cheaper way. `known` is as in `detect_pattern`."""
+    """`pattern`, with an assembly if that is the cheaper way. `known` has `None` for a tracer."""
     if not primitives(program.jaxpr) & _INDEXING or colour(pattern).n_colours <= _FEW_COLOURS:
         return pattern
     return remembered((program.key, pattern), known, functools.partial(_plan, pattern, program))

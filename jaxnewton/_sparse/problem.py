@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnewton import _sparse as sparsity
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.objective import Objective, Params, flatten_hessian
 from jaxnewton._problem.problem import Problem, ProblemSpec, Route
-from jaxnewton._sparse import Pattern
+from jaxnewton._sparse import hessian as stored
 from jaxnewton._sparse.assembly import AssembledPattern, with_assembly
 from jaxnewton._sparse.curvature import Sparse
 from jaxnewton._sparse.detection.detect import follow_gradient, gradient_of, remembered
 from jaxnewton._sparse.detection.values import Inputs
+from jaxnewton._sparse.pattern import Pattern, as_pattern
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +46,7 @@ class SparseProblem(Problem):
         by_autodiff = (self.spec.gradient, self.spec.hessian) == (Route.REVERSE, Route.FORWARD)
         if by_autodiff and isinstance(pattern, AssembledPattern):
             return pattern.hessian(objective.fun, self.params.fun, x)
-        return sparsity.sparse_hessian(self.hessian_product(x, gradient), pattern, x.dtype)
+        return stored.sparse_hessian(self.hessian_product(x, gradient), pattern, x.dtype)
 
     def misses_entries(self, x: Array, gradient: Array, hessian: Array) -> Array | bool:
         if self.spec.pattern.size == x.size * (x.size + 1) // 2:
@@ -54,7 +54,7 @@ class SparseProblem(Problem):
         if self.spec.hessian is Route.GIVEN:
             return super().hessian(x, gradient)[-1] > 0
         product = self.hessian_product(x, gradient)
-        return sparsity.misses_entries(product, hessian, self.spec.pattern, self.spec.hessian_error)
+        return stored.misses_entries(product, hessian, self.spec.pattern, self.spec.hessian_error)
 
 
 def find_pattern(given: Any, objective: Objective, params: Params) -> Pattern | None:
@@ -62,7 +62,7 @@ def find_pattern(given: Any, objective: Objective, params: Params) -> Pattern | 
     if given is None or isinstance(given, AssembledPattern):
         return given
     if not isinstance(given, str):
-        pattern = sparsity.as_pattern(given, objective.layout.n)
+        pattern = as_pattern(given, objective.layout.n)
     elif given == "auto":
         pattern = detected_pattern(objective, params)
     else:
@@ -71,7 +71,10 @@ def find_pattern(given: Any, objective: Objective, params: Params) -> Pattern | 
 
 
 def detected_pattern(objective: Objective, params: Params) -> Pattern:
-    """An objective that has been seen is not even differentiated again."""
+    """It holds for the index arrays, masks and matrices in `params`, and is kept until they change.
+
+    An objective that has been seen is not even differentiated again.
+    """
 
     def detect(inputs: Inputs) -> Pattern:
         program = jax.make_jaxpr(lambda x, *params: objective.fun(params, x))
@@ -104,8 +107,8 @@ def _store_given(pattern: Pattern | None, hessian: Any, layout: Layout) -> Array
             )
         if pattern is None:
             return flatten_hessian(hessian.todense(), layout)
-        values = sparsity.values_on_pattern(hessian, pattern)
-        strays = sparsity.count_off_pattern(hessian, pattern)
+        values = stored.values_on_pattern(hessian, pattern)
+        strays = stored.count_off_pattern(hessian, pattern)
     else:
         dense = flatten_hessian(hessian, layout)
         if pattern is None:

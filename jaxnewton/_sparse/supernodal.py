@@ -19,8 +19,8 @@ class Cholesky:
 
         self._kernels = kernels
         self.order, starts, rows = analyse(pattern)
-        nodes = find_supernodes(starts, rows)
-        self._nodes: Supernodes = nodes
+        nodes: Supernodes = find_supernodes(starts, rows)
+        self._nodes = nodes
         rank = np.argsort(self.order)
         self._places = find_places(nodes, rank[pattern.rows], rank[pattern.cols])
         self._diagonal = self._places[pattern.starts[:-1]][self.order]

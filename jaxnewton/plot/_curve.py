@@ -11,9 +11,9 @@ from mpl_toolkits.axes_grid1 import make_axes_locatable
 
 from jaxnewton._curve_fit.model import parameter_names
 from jaxnewton._inputs.layout import Layout
-from jaxnewton._results.formulas import flatten
+from jaxnewton._results.dispersion import quantile
+from jaxnewton._results.formulas import bound_sides, flatten
 from jaxnewton._results.result import Result
-from jaxnewton._results.summary import quantile
 from jaxnewton._results.uncertainty import own_precision, uncertainty
 from jaxnewton._status import Status
 from jaxnewton.plot._drawing import BLUE, axes_or_new
@@ -78,13 +78,7 @@ def curve(
     scaled = (y - fitted) / (1 if errors is None else errors)
     for chosen, label, fill in ((used, "data", "black"), (shown & ~used, "left out", "white")):
         if chosen.any():
-            style: dict[str, Any] = {
-                "ls": "",
-                "marker": "o",
-                "ms": 4,
-                "color": "black",
-                "mfc": fill,
-            }
+            style: Any = {"ls": "", "marker": "o", "ms": 4, "color": "black", "mfc": fill}
             bars = None if errors is None else errors[chosen]
             ax.errorbar(x[chosen], y[chosen], bars, elinewidth=0.8, label=label, **style)
             if label == "data":
@@ -173,19 +167,18 @@ def _grid(
 def _half_band(on_grid: Any, fit: Result, p: np.ndarray) -> np.ndarray:
     if fit.hess is None:
         return np.full_like(on_grid(p), np.nan)
-    free = np.ones(p.size, bool)
-    if fit.active_mask is not None:
-        free = flatten(np, jax.device_get(fit.active_mask), ()) == 0
+    free = bound_sides(np, vars(jax.device_get(fit)))[0] == 0
     covariance = np.asarray(uncertainty(fit, whole=True), float)[np.ix_(free, free)]
     if not np.isfinite(covariance).all():
         return np.full_like(on_grid(p), np.nan)
     lower, upper = (-np.inf, np.inf) if fit._bounds is None else np.asarray(fit._bounds)
     least = np.finfo(fit.fun.dtype).eps ** 0.5 * np.where(p == 0, 1, np.abs(p))
     slopes = np.zeros((len(covariance), len(on_grid(p))))
-    for row, (i, variance) in enumerate(
-        zip(np.flatnonzero(free), covariance.diagonal(), strict=True)
-    ):
-        step = np.where(np.arange(p.size) == i, max(_STEP * variance**0.5, least[i]), 0)
+    for row, i in enumerate(np.flatnonzero(free)):
+        step = np.where(
+            np.arange(p.size) == i, max(_STEP * covariance[row, row] ** 0.5, least[i]), 0
+        )
         above, below = np.clip(p + step, lower, upper), np.clip(p - step, lower, upper)
         slopes[row] = (on_grid(above) - on_grid(below)) / (above[i] - below[i])
-    return quantile(fit, _LEVEL) * np.sqrt(np.sum(slopes * (covariance @ slopes), axis=0).clip(0))
+    variances = np.sum(slopes * (covariance @ slopes), axis=0).clip(0)
+    return np.asarray(quantile(fit, _LEVEL) * np.sqrt(variances))

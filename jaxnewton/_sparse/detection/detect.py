@@ -5,7 +5,6 @@ knowledge of which primitives are linear.
 """
 
 import collections
-import functools
 import hashlib
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -18,7 +17,6 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxnewton._sparse.detection.values import Inputs, varying
 from jaxnewton._sparse.pattern import CACHED_PATTERNS, Pattern
-from jaxnewton._tracing.fingerprint import fingerprint
 
 
 class _Detection(NamedTuple):
@@ -32,19 +30,6 @@ class _Detection(NamedTuple):
 
 _recent: collections.deque[_Detection] = collections.deque(maxlen=2 * CACHED_PATTERNS)
 _lock = threading.Lock()
-
-
-def detect_pattern(closed_jaxpr: Any, known: Sequence[Any]) -> Pattern:
-    """A pattern that holds the Hessian, at every x, of the first output of a jaxpr.
-
-    The jaxpr takes `(x, *params)`. `known` has the value of each param, or `None` if it is traced.
-    The pattern is valid for these `known` values only, so call this again for new ones: it is
-    answered from a cache unless an index array, a mask or a matrix that mattered has changed.
-    """
-    gradient = gradient_of(closed_jaxpr)
-    return remembered(
-        fingerprint(gradient, order=0), known, functools.partial(follow_gradient, gradient)
-    )
 
 
 def gradient_of(closed_jaxpr: Any) -> Any:
