@@ -23,9 +23,10 @@ import jaxnewton as jn
 
 skip_without_native_path()
 
-from jaxnewton._cpu import call, objective, solver, whole
+from jaxnewton._cpu import call, objective, solver
 from jaxnewton._cpu.codegen import machine, runtime
 from jaxnewton._cpu.frame import Module
+from jaxnewton._run.solver import solver_for
 
 TIMES = np.linspace(0, 5, 20)
 
@@ -338,7 +339,7 @@ def test_code_is_generated_for_other_processors(monkeypatch, triple, cpu, machin
     """ARM, and x86 without AVX. An object file names its processor in its header."""
     texts, text = [runtime.source(triple)], Module.text
     monkeypatch.setattr(Module, "text", lambda *a: texts.append(text(*a)) or texts[-1])
-    for cached in (solver._cached, objective.objective_for, whole.whole_solve):
+    for cached in (solver._cached, objective.objective_for, solver_for):
         cached.cache_clear()
     assert jax.vmap(decay)(decays(5)).success.all()
     assert len(texts) >= 3  # The runtime, the solver and the objective.

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import OptimizeWarning
 
 import jaxnewton as jn
-from jaxnewton._curve_fit import chunks, fitter, padding
+from jaxnewton._curve_fit import chunks, fitter
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
@@ -130,8 +130,9 @@ def test_a_repeated_call_keeps_its_own_answer():
 @pytest.mark.parametrize("mixes", [False, True])
 def test_a_loop_of_many_lengths(mixes, monkeypatch):
     f = [lambda t, a, k: decay(t, a, k), lambda t, a, k: decay(t - t.mean(), a, k)][mixes]
-    monkeypatch.setattr(padding, "_OWN_LENGTHS", 0)
-    before = len(fitter._fitters)
+    monkeypatch.setattr(fitter, "_OWN_LENGTHS", 0)
+    stated, state = [], fitter.CurveProblem
+    monkeypatch.setattr(fitter, "CurveProblem", lambda *a: stated.append(a) or state(*a))
     for m, y in zip((7, 9, 12, 9)[mixes:], CUBE.reshape(6, 12), strict=False):
         gapped = np.where(np.arange(12) < m, y, np.nan)
         found = jn.curve_fit(f, T, gapped, START, ERRORS, nan_policy="omit")
@@ -143,7 +144,7 @@ def test_a_loop_of_many_lengths(mixes, monkeypatch):
             ).sum(),
         )
         assert found.fit.residuals.shape == (m,) and jn.summary(found.fit).dof == m - 2
-    assert len(fitter._fitters) - before == (3 if mixes else 1)
+    assert len(stated) == (3 if mixes else 1)
 
 
 def test_threads_agree_with_scipy():

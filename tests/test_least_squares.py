@@ -218,7 +218,6 @@ def test_derivatives_use_the_true_hessian():
         (3, {}, "residuals must be a function"),
         (lambda x: x[:0], {}, "residuals returned nothing"),
         (lambda x: x, {"has_aux": True}, "residuals must return a pair"),
-        (lambda x: np.exp(x), {}, "residuals cannot be traced"),
         (lambda x: x, {"jac": lambda x: x}, r"of shape \(2, 2\)"),
         (lambda x: x, {"bounds": ([0, 0], [1, 5])}, r"Bounds\(lower, upper\)"),
     ],

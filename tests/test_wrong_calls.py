@@ -16,12 +16,6 @@ def square(x):
     return jnp.sum(x**2)
 
 
-def into_numpy(x):
-    values = np.zeros(1)
-    values[0] = x[0]
-    return values[0]
-
-
 def opaque(x):
     return jax.pure_callback(np.sum, x[0], x)
 
@@ -37,8 +31,6 @@ def opaque(x):
         ({"fun": lambda x: square(x) * 1j}, "fun must return a real"),
         ({"fun": lambda x: square(x) > 0}, "fun must return a real"),
         ({"fun": lambda x: square(x).astype(jnp.bfloat16)}, "fun returns bfloat16.*float32"),
-        ({"fun": lambda x: np.exp(x).sum()}, "fun cannot be traced.*jax.numpy"),
-        ({"fun": into_numpy}, "fun cannot be traced.*pure_callback"),
         ({"fun": opaque}, 'cannot differentiate fun.*jac="fd"'),
         ({"x0": [1j, 1]}, "x0 is complex"),
         ({"x0": np.array([True])}, "x0 has dtype bool"),

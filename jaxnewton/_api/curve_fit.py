@@ -1,4 +1,4 @@
-"""`curve_fit`: check the call, and send it to one fit, to chunks of a batch, or to JAX."""
+"""`curve_fit`: check SciPy's arguments, and fit NumPy data or JAX data."""
 
 import warnings
 from collections.abc import Callable
@@ -8,18 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnewton._curve_fit import arguments, repeat
-from jaxnewton._curve_fit.answer import Answer, CurveFit, conclude, report
-from jaxnewton._curve_fit.arguments import Call, Data, NeedsJax
+from jaxnewton._curve_fit import arguments
+from jaxnewton._curve_fit.answer import CurveFit, report
+from jaxnewton._curve_fit.arguments import Call, NeedsJax, Settings
 from jaxnewton._curve_fit.chunks import fit_in_chunks
-from jaxnewton._curve_fit.fitter import Fitter, Settings, fit_one
+from jaxnewton._curve_fit.in_jax import fit_in_jax
 from jaxnewton._curve_fit.model import is_array
-from jaxnewton._curve_fit.padding import fit_padded
 from jaxnewton._curve_fit.points import (
     Policy,
-    as_points,
-    batched_points,
-    member_of,
     without_shared_gaps,
 )
 from jaxnewton._problem.losses import check_loss
@@ -55,7 +51,7 @@ def curve_fit(
 
     Args:
         f: The model, written with NumPy, `scipy.special` or JAX. One that cannot be traced is
-            fitted by differences, with a warning.
+            called from Python and fitted by differences, with a warning.
         xdata: The predictor, several of them as rows, or any object that f understands.
         ydata: The data. Axes that lead those of f's output are a batch, against which `xdata`,
             `p0`, `sigma` and the bounds broadcast.
@@ -83,26 +79,10 @@ def curve_fit(
     >>> print(f"{popt[1]:.3f} +- {pcov[1, 1] ** 0.5:.3f}")
     0.515 +- 0.024
     """
-    key = None
-    if arguments.is_unbounded(bounds) and not (full_output or others):
-        options = (
-            bool(absolute_sigma),
-            check_finite,
-            method,
-            nan_policy,
-            loss,
-            f_scale,
-            maxfev,
-            max_nfev,
-        )
-        omits = nan_policy == "omit" and not check_finite
-        key, found = repeat.try_again(f, jac, xdata, ydata, p0, sigma, omits, options)
-        if found is not None:
-            return found
     if not callable(f):
         raise TypeError(f"f must be a function, not {f!r}.")
     arguments.check_options(method, jac, nan_policy, others)
-    maxiter, absolute_sigma = arguments.most_steps(maxfev, max_nfev), bool(absolute_sigma)
+    maxiter = arguments.most_steps(maxfev, max_nfev)
 
     def read(dtype: np.dtype) -> tuple[Call, Settings, Policy]:
         call = arguments.read_call(f, xdata, ydata, p0, sigma, bounds, dtype)
@@ -110,7 +90,9 @@ def curve_fit(
         policy = Policy.of(check_finite, nan_policy, bool(call.batch))
         opaque = None if is_array(call.data.x) else call.data.x
         scale = check_loss(loss, f_scale, "f_scale", dtype)
-        settings = Settings(f, jac, opaque, call.is_covariance, loss, scale, maxiter)
+        settings = Settings(
+            f, jac, opaque, call.is_covariance, loss, scale, maxiter, bool(absolute_sigma)
+        )
         return without_shared_gaps(call, policy), settings, policy
 
     try:
@@ -120,22 +102,17 @@ def curve_fit(
             call, settings, policy = read(_DOUBLE)
             if any(isinstance(a, jax.core.Tracer) for a in (*call.data, f_scale)):
                 raise NeedsJax
-            if call.batch:
-                fitter, answer = fit_in_chunks(
-                    call, settings, policy, absolute_sigma, full_output, progress
-                )
-            else:
-                fitter, answer = _fit_one(call, settings, policy, absolute_sigma, key)
+            answer, obstacle = fit_in_chunks(call, settings, policy, full_output, progress)
     except NeedsJax:
-        fitter = None
-    if fitter is None:
-        fitter, answer = _fit_in_jax(*read(_own_dtype(xdata, ydata)), absolute_sigma)
-    if fitter.obstacle is not None and jac != "fd":
-        how = " and fitted by differences" if fitter.plan.by_differences else ""
+        answer = None
+    if answer is None:
+        answer, obstacle = fit_in_jax(*read(_own_dtype(xdata, ydata)))
+    if obstacle is not None and jac != "fd":
+        how = "" if callable(jac) else " and fitted by differences"
         warnings.warn(
-            f"The model cannot be compiled ({fitter.obstacle}), so it is called from Python{how}, "
-            "which is slow. For speed, apply only NumPy's and scipy.special's functions to the "
-            "parameters: np.exp for math.exp, np.where for `if`, np.stack for np.array. "
+            f"The model cannot be compiled ({obstacle}), so it is called from Python{how}, at "
+            "about SciPy's speed. For more, apply only NumPy's and scipy.special's functions to "
+            "the parameters: np.exp for math.exp, np.where for `if`, np.stack for np.array. "
             'jac="fd" silences this.',
             stacklevel=2,
         )
@@ -153,36 +130,6 @@ def _check_method(method: str | None, call: Call) -> None:
             f"The number of func parameters={n} is above that of the points in ydata, {m}. Fit "
             "fewer parameters, or more points."
         )
-
-
-def _fit_one(
-    call: Call, settings: Settings, policy: Policy, absolute_sigma: bool, key: Any
-) -> tuple[Any, Answer]:
-    points = as_points(call, policy, _DOUBLE)
-    if points.kept is not None and points.kept.all() and points.y.size >= points.start.size:
-        points = points._replace(kept=None)
-    padded = fit_padded(settings, points)
-    fitter, fit = padded or fit_one(settings, points)
-    repeat.remember(key, fitter, settings, points, absolute_sigma, padded is not None)
-    return fitter, conclude(fit, points, settings, fitter.names, absolute_sigma)
-
-
-def _fit_in_jax(
-    call: Call, settings: Settings, policy: Policy, absolute_sigma: bool
-) -> tuple[Any, Answer]:
-    def spread(array: Any, axes: int) -> Any:
-        if not axes or array.shape[:axes] == call.batch:
-            return array
-        return jnp.broadcast_to(array, call.batch + array.shape[axes:])
-
-    leading = Data(*(len(call.batch) if axes else 0 for axes in call.leading))
-    call = call._replace(data=Data(*map(spread, call.data, call.leading)), leading=leading)
-    points = as_points(call, policy, call.data.start.dtype)
-    batched = batched_points(leading, points, call.is_covariance)
-    member = member_of(points, batched, (0,) * len(call.batch))
-    fitter = Fitter.of(settings, member, shared_x=not batched.x, in_jax=True)
-    fit = fitter.solve_in_jax(settings, points, batched, len(call.batch))
-    return fitter, conclude(fit, points, settings, fitter.names, absolute_sigma)
 
 
 def _own_dtype(*data: Any) -> np.dtype:

@@ -7,9 +7,12 @@ from jaxnewton._inputs.layout import Layout, as_arrays
 from jaxnewton._methods.levenberg import Levenberg
 from jaxnewton._methods.stop import Stop
 from jaxnewton._methods.watch import Iterate
+from jaxnewton._problem.black_box import black_box_spec
 from jaxnewton._problem.bounds import as_box
 from jaxnewton._problem.losses import check_loss
-from jaxnewton._problem.residuals import trace_residuals
+from jaxnewton._problem.objective import Untraceable
+from jaxnewton._problem.python_functions import PythonResiduals, accept_black_box
+from jaxnewton._problem.residuals import Traced, as_masks, trace_residuals
 from jaxnewton._results.dispersion import completed
 from jaxnewton._results.result import Result
 from jaxnewton._run import prepare
@@ -69,10 +72,20 @@ def least_squares(
     box = as_box(bounds, x0, layout)
     x0 = vary_with(box, x0)
     scale = check_loss(loss, loss_scale, "loss_scale", layout.dtype)
-    traced = trace_residuals(residuals, x0, layout, args, jac, has_aux, where, loss, scale)
     options = Options(tol, fscale, maxiter, stop, history, verbose, callback)
     method = Levenberg(stops_early=stop is not None)
-    return completed(solve(traced.spec, method, x0, traced.params, box, options), traced, loss)
+    try:
+        traced = trace_residuals(residuals, x0, layout, args, jac, has_aux, where, loss, scale)
+    except Untraceable as error:
+        accept_black_box(error, jac)
+    else:
+        return completed(solve(traced.spec, method, x0, traced.params, box, options), traced, loss)
+    black_box = PythonResiduals((residuals, jac), layout, has_aux, args, as_masks(where), scale)
+    black_box.loss, spec = loss, black_box_spec(layout, True, jac)
+    fit = solve(spec, method, x0, black_box.params, box, options, black_box)
+    return completed(
+        fit, Traced(spec, black_box.params, black_box.aux_layout, black_box.shape), loss
+    )
 
 
 def _refuse_ambiguous(bounds: Any, layout: Layout) -> None:

@@ -9,8 +9,10 @@ from jaxnewton._methods.base import Method
 from jaxnewton._methods.newton import Newton
 from jaxnewton._methods.stop import Stop
 from jaxnewton._methods.watch import Iterate
+from jaxnewton._problem.black_box import black_box_spec
 from jaxnewton._problem.bounds import as_box
-from jaxnewton._problem.objective import trace_objective
+from jaxnewton._problem.objective import Untraceable, trace_objective
+from jaxnewton._problem.python_functions import PythonObjective, accept_black_box
 from jaxnewton._results.result import Result
 from jaxnewton._run import prepare
 from jaxnewton._run.solve import Options, solve, vary_with
@@ -40,7 +42,8 @@ def minimize(
     Numerical trouble never raises: check `success` or `status` in the result.
 
     Args:
-        fun: The objective, written in JAX. It returns a real scalar.
+        fun: The objective, written in JAX. It returns a real scalar. Outside `jit`, one that JAX
+            cannot trace is called from Python and differenced.
         x0: The start: a number, a list of numbers, an array, or any pytree of them.
         args: Further arguments of `fun`, `jac` and `hess`. Anything but a tuple counts as one.
         method: `Newton`, `SmartSearch`, `FixedStep`, `NewtonCG`, `BFGS` or `DFP`.
@@ -74,8 +77,27 @@ def minimize(
     prepare.check_method(method, sparsity, bounds)
     box = as_box(bounds, x0, layout)
     x0 = vary_with(box, x0)
-    objective, params, aux = trace_objective(fun, x0, layout, args, has_aux)
-    spec, params = prepare.make_spec(objective, params, args, jac, hess, sparsity)
     options = Options(tol, fscale, maxiter, stop, history, verbose, callback)
-    result = solve(spec, method, x0, params, box, options)
-    return dataclasses.replace(result, aux=aux.rebuild(result.aux))
+    prepare.check_derivative("jac", jac)
+    prepare.check_derivative("hess", hess)
+
+    def solve_traced(fun: Any, jac: Any, hess: Any, args: Any) -> Result:
+        objective, params, aux = trace_objective(fun, x0, layout, args, has_aux)
+        spec, params = prepare.make_spec(objective, params, args, jac, hess, sparsity)
+        result = solve(spec, method, x0, params, box, options)
+        return dataclasses.replace(result, aux=aux.rebuild(result.aux))
+
+    try:
+        return solve_traced(fun, jac, hess, args)
+    except Untraceable as error:
+        black_box = PythonObjective((fun, jac, hess), layout, has_aux, args)
+        needs_jax = method.calls_objective or sparsity is not None
+        if needs_jax and (has_aux or black_box.params.fun):
+            raise
+        accept_black_box(error, jac)
+    if needs_jax:
+        fun, jac, hess = black_box.as_callbacks(box)
+        return solve_traced(fun, jac, hess, ())
+    spec = black_box_spec(layout, False, jac, hess)
+    result = solve(spec, method, x0, black_box.params, box, options, black_box)
+    return dataclasses.replace(result, aux=black_box.aux_layout.rebuild(result.aux))

@@ -151,9 +151,7 @@ def _measure(
         jnp.where(short, task.fscale, 0),
         jnp.abs(evidence.min_eigenvalue + evidence.shift),
     )
-    floor = ROUNDINGS * task.eps * magnitude + spec.decrement_noise(
-        magnitude, terms + hidden, curvature
-    )
+    floor = spec.least_gain * magnitude + spec.decrement_noise(magnitude, terms + hidden, curvature)
     # Over a short step the slopes are more trustworthy than the values.
     noise = spec.value_noise(magnitude, terms) + jnp.where(short, task.eps**0.5 * size_of_f, 0)
     return _Step(jnp.abs(jnp.sum(point.jac * d)), sizes, scaled_norm(sizes, d), short, noise, floor)

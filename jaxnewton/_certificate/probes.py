@@ -138,6 +138,15 @@ def tell(
         attempts=jnp.where(agrees, 0, test.attempts + 1),
     )
     after = update(select(test.halfway, judged, test), halfway=~test.halfway, first=side)
+    if task.spec.is_black_box and test.has_nearer is None:
+        # The differences for its Hessian have seen both sides, so one that agrees amply will do.
+        close = jnp.minimum(_EXACT, _STRICT_TOLERANCE * final.min_eigenvalue)
+        suffices = (
+            ~test.halfway
+            & jnp.all(jnp.abs(side.excess) <= close)
+            & jnp.all(_only(final, moved == 0) == 0)
+        )
+        after = select(suffices, update(test, passed=2), after)
     if test.has_nearer is None:
         return after
     waiting = update(test, has_nearer=True, nearer=probe.jac)

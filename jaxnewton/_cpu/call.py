@@ -6,7 +6,7 @@ import hashlib
 import math
 import re
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +24,8 @@ from jaxnewton._tracing.batch import Batch
 _WORK_FOR_A_THREAD = 500_000
 # A call that may take over some tens of milliseconds runs where Ctrl-C can end it.
 _LONG_WORK = 20_000_000
+# Copying this many bytes into arrays that a call already knows is quicker than finding addresses.
+_SMALL_BYTES = 2**19
 # A thread claims few members at a time, so that all end together, but not so few that they contend.
 _CHUNKS_TO_A_THREAD, _LARGEST_CHUNK = 32, 64
 
@@ -55,6 +57,39 @@ class Routine(NamedTuple):
     work: int
     width: int
     moves: Sequence[Run] = ()
+
+
+class BoundCall:
+    def __init__(
+        self, run: Any, plan: np.ndarray, arguments: list[Any], results: list[Any], memory: Any
+    ) -> None:
+        self.arguments, self.results, self._run = arguments, results, run
+        buffers = np.array([_address(array) for array in (*arguments, *results)], np.int64)
+        self._kept_alive = plan, buffers, memory
+        self._fresh = np.zeros(len(Job), np.int64)
+        self._fresh[[Job.plan, Job.buffers, Job.memory]] = list(map(_address, self._kept_alive))
+        self._job = self._fresh.copy()
+        self._address = _address(self._job)
+
+    def run(self, chosen: np.ndarray | None = None) -> None:
+        """`chosen` numbers the members to which a sequence is applied. By default, all."""
+        self._job[:] = self._fresh
+        if chosen is not None:
+            self._job[[Job.chosen, Job.count]] = _address(chosen), len(chosen)
+        self._run(self._address)
+
+    def run_interruptibly(self) -> None:
+        ended = threading.Event()
+
+        def run() -> None:
+            self._run(self._address)
+            ended.set()
+
+        threading.Thread(target=run, daemon=True).start()
+        try:
+            ended.wait()
+        finally:
+            self._job[Job.stop] = 1
 
 
 class Call:
@@ -104,6 +139,10 @@ class Call:
             thread_bytes,
         ]
         self._digest = hashlib.sha256(repr((routine.symbols, sizes, tables)).encode()).hexdigest()
+        types = [buffer.member_type() for buffer in (*arguments, *outputs)]
+        size = members * sum(math.prod(shape) * dtype.itemsize for shape, dtype in types)
+        self._is_small = size + self._memory_bytes <= _SMALL_BYTES and self._work < _LONG_WORK
+        self._idle: list[BoundCall] = []
         runtime.load()
         self._plan = _plan(sizes, tables, routine.symbols)
         self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(machine.address("jaxnewton_run"))
@@ -130,49 +169,36 @@ class Call:
 
     def in_numpy(self, arguments: Sequence[Any]) -> list[np.ndarray]:
         arguments = self._without_gaps(arguments) if len(self._batch) > 2 else arguments
-        arrays = [
-            np.asarray(a, dtype, "C") for a, dtype in zip(arguments, self._types, strict=True)
-        ]
-        results = [np.empty(self._batch + shape, dtype) for shape, dtype in self._results]
-        memory = np.empty(self._memory_bytes, np.uint8)
-        buffers = np.array([_address(array) for array in (*arrays, *results)], np.int64)
-        job = np.array([*map(_address, (self._plan, buffers, memory)), 0, 0, 0, 0, 0], np.int64)
-        if self._work < _LONG_WORK:
-            self._run(_address(job))
+        if self._is_small:
+            try:
+                bound = self._idle.pop()
+            except IndexError:
+                bound = self.bind(
+                    [np.empty(np.shape(a), t) for a, t in zip(arguments, self._types, strict=True)]
+                )
+            for own, given in zip(bound.arguments, arguments, strict=True):
+                own[...] = given
+            bound.run()
+            results = [result.copy() for result in bound.results]
+            self._idle.append(bound)
             return results
-        ended = threading.Event()
+        bound = self.bind(
+            [np.asarray(a, t, "C") for a, t in zip(arguments, self._types, strict=True)]
+        )
+        if self._work < _LONG_WORK:
+            bound.run()
+        else:
+            bound.run_interruptibly()
+        return bound.results
 
-        def run(*kept_alive: Any) -> None:
-            self._run(_address(job))
-            ended.set()
-
-        threading.Thread(target=run, args=(arrays, results, memory, buffers), daemon=True).start()
-        try:
-            ended.wait()
-        finally:
-            job[Job.stop] = 1
-        return results
-
-    def in_place(self, arrays: Sequence[Any]) -> tuple[Callable[[], None], list[np.ndarray]] | None:
-        """A call that reads these very arrays each time, and the results that it overwrites.
-
-        That saves finding their addresses. `None` if the work is too long to go without Ctrl-C.
-        """
-        pairs = zip(arrays, self._types, strict=True)
-        if self._work >= _LONG_WORK or any(np.asarray(a, t, "C") is not a for a, t in pairs):
-            return None
-        results = [np.empty(self._batch + shape, dtype) for shape, dtype in self._results]
-        memory = np.empty(self._memory_bytes, np.uint8)
-        buffers = np.array([_address(array) for array in (*arrays, *results)], np.int64)
-        fresh = np.array([*map(_address, (self._plan, buffers, memory)), 0, 0, 0, 0, 0], np.int64)
-        job = fresh.copy()
-        address = _address(job)
-
-        def run(kept_alive: Any = (arrays, results, memory, buffers)) -> None:
-            job[:] = fresh
-            self._run(address)
-
-        return run, results
+    def bind(self, arguments: list[Any], results: list[Any] | None = None) -> "BoundCall":
+        """A call that reads and writes these very arrays, which must be contiguous."""
+        results = results or [
+            np.empty(self._batch + shape, dtype) for shape, dtype in self._results
+        ]
+        return BoundCall(
+            self._run, self._plan, arguments, results, np.empty(self._memory_bytes, np.uint8)
+        )
 
     def in_xla(self, arguments: Sequence[Any]) -> list[jax.Array]:
         arrays = self._without_gaps(arguments)

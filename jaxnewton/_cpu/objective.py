@@ -173,14 +173,10 @@ def objective_for(
     avals: Any,
     own: Any,
     across_rows: bool,
-) -> CompiledObjective | None:
-    """`None` if XLA must evaluate it."""
-    try:
-        o = NativeObjective(
-            spec, solver, structure.unflatten(avals), structure.unflatten(own), across_rows
-        )
-    except Unsupported:
-        return None
+) -> CompiledObjective:
+    o = NativeObjective(
+        spec, solver, structure.unflatten(avals), structure.unflatten(own), across_rows
+    )
     code = o.module.load()
     if spec.has_one_program:
         code.symbols["aux"] = code.symbols["gradient"]

@@ -1,7 +1,6 @@
 """A whole solve, or a batch of them, as one call of machine code."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,7 +11,6 @@ from jaxnewton._cpu.frame import Run
 from jaxnewton._cpu.objective import objective_for
 from jaxnewton._cpu.solver import stages_for
 from jaxnewton._methods.iteration import Iteration, Solution
-from jaxnewton._methods.watch import Watch
 from jaxnewton._tracing.batch import Batch
 
 # The passes that a member is expected to take, for deciding on threads.
@@ -30,22 +28,15 @@ class WholeSolve:
         solution: Solution = self._structure.unflatten(self._call.in_numpy(leaves))
         return solution
 
-    def in_place(self, leaves: Sequence[Any]) -> tuple[Callable[[], None], Solution] | None:
-        found = self._call.in_place(leaves)
-        return found and (found[0], self._structure.unflatten(found[1]))
-
     def in_xla(self, leaves: Sequence[Any]) -> Solution:
         solution: Solution = self._structure.unflatten(self._call.in_xla(leaves))
         return solution
 
 
-@functools.lru_cache(64)
 def whole_solve(
     iteration: Iteration, batch: Batch, structure: Any, avals: tuple[Any, ...]
-) -> WholeSolve | None:
-    """For inputs whose members have these types. `None` if XLA must evaluate or watch."""
-    if iteration.watch != Watch():
-        return None
+) -> WholeSolve:
+    """For inputs whose members have these types."""
     solver = stages_for(iteration, structure.unflatten(avals))
     own, lanes = tuple(map(any, batch.spans)), solver.memory.lanes
     own_bytes = sum(
@@ -56,8 +47,6 @@ def whole_solve(
     if iteration.method.has_costly_objective:  # The longer is compiled while the other is traced.
         translate()
     stages, objective = solver.stages, translate()
-    if objective is None:
-        return None
     code = objective.code
     work = code.work.get("hessian", code.work["gradient"]) + stages.work["iterate"]
     numbers = Run(8, runtime.MEMBERS, 1)

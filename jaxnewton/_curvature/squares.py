@@ -17,6 +17,8 @@ from jaxnewton._curvature.dense import Dense
 from jaxnewton._tracing.types import rarely
 
 GRAM, SECOND_ORDER, FACTOR = range(3)
+# R is not needed if each pivot of J'J is over its diagonal entry times eps to this power.
+WELL_CONDITIONED = 0.4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Squares(Dense):
     def is_ill_conditioned(self, gram: Array) -> Array:
         diagonal = self.plain.diagonal(gram)
         _, pivots = self.plain.factor_solve(gram, jnp.zeros_like(diagonal), diagonal[None])
-        return ~jnp.all(pivots > float(jnp.finfo(gram.dtype).eps) ** 0.4 * diagonal)
+        return ~jnp.all(pivots > float(jnp.finfo(gram.dtype).eps) ** WELL_CONDITIONED * diagonal)
 
     def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         """This fails, as an indefinite matrix does, where the shift leaves J short of full rank."""

@@ -1,7 +1,6 @@
 """From a solve to what `curve_fit` returns, raises and warns of."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnewton._curve_fit.fitter import Settings
+from jaxnewton._curve_fit.arguments import Settings
+from jaxnewton._curve_fit.fitter import Fitted
 from jaxnewton._curve_fit.points import Points
 from jaxnewton._results import rank
 from jaxnewton._results.formulas import bound_sides, diagonal
@@ -43,7 +43,7 @@ class CurveFit(tuple[Any, ...]):
 
     @property
     def fit(self) -> Result:
-        if isinstance(self._fit, functools.partial):
+        if callable(self._fit):
             self._fit = self._fit()
         fit: Result = self._fit
         return fit
@@ -64,15 +64,30 @@ class Answer(NamedTuple):
 
     popt: Any
     pcov: Any
-    fit: Result
+    # The result; or for a success with nothing to report, a function that makes it.
+    fit: Any
+
+
+def conclude_lazily(fitted: Fitted, points: Points, settings: Settings) -> Answer:
+    """Describing one fit's rows takes longer than solving it, and a loop seldom looks at them."""
+    fit, freedom = fitted.fit, points.y.size - points.start.size
+    whole = lambda: conclude(fitted.completed(settings.loss), points, settings, fitted.names)
+    is_plain = (
+        points.kept is None
+        and settings.loss == "linear"
+        and not any(fitted.traced.shape.is_complex)
+    )
+    is_held = fit._suspects.any() or (fit.active_mask is not None and fit.active_mask.any())  # type: ignore[union-attr]
+    if fit.status.ndim or not (fit.success and is_plain and freedom > 0) or is_held:
+        return whole()
+    pcov = (1 if settings.absolute_sigma else 2 * float(fit.fun) / freedom) * np.asarray(
+        fit.hess_inv
+    )
+    return Answer(fit.x.copy(), pcov, lambda: whole().fit) if pcov.sum() < np.inf else whole()
 
 
 def conclude(
-    fit: Result,
-    points: Points,
-    settings: Settings,
-    names: tuple[str, ...] | None,
-    absolute_sigma: bool,
+    fit: Result, points: Points, settings: Settings, names: tuple[str, ...] | None
 ) -> Answer:
     xp: Any = jnp if isinstance(fit.fun, jax.Array) else np
     batch, residuals = fit.fun.shape, fit.residuals
@@ -80,10 +95,10 @@ def conclude(
     log_sigma = None
     if points.weights is not None:
         log_sigma = _log_sigma(xp, points, batch, residuals, settings.is_covariance)
-    known_sigma = absolute_sigma and rows.loss == "linear"
+    known_sigma = settings.absolute_sigma and rows.loss == "linear"
     rows = Rows(rows.count, rows.where, rows.loss_scale, log_sigma, rows.loss, known_sigma)
     dispersion: Any = xp.ones_like(fit.fun) if known_sigma else fit.dispersion
-    if absolute_sigma and not known_sigma:
+    if settings.absolute_sigma and not known_sigma:
         # No sigma describes the outliers, whose pull can only widen the errors.
         dispersion = xp.where(dispersion > 1, dispersion, 1)
     fit = dataclasses.replace(
@@ -127,6 +142,10 @@ def _ignoring_bounds(xp: Any, fit: Any, rows: Rows, pcov: Any) -> Any:
 
 def report(answer: Answer, full_output: bool) -> CurveFit:
     popt, pcov, fit = answer
+    if callable(fit):
+        if not full_output:
+            return CurveFit((popt, pcov), fit)
+        fit = fit()
     if isinstance(popt, jax.core.Tracer) or isinstance(fit.status, jax.core.Tracer):
         if full_output:
             raise TypeError("full_output is not available under jit, vmap or grad. Use .fit there.")

@@ -11,6 +11,7 @@ import numpy as np
 from jaxnewton._curve_fit.model import is_array, parameter_names, trace_model
 from jaxnewton._inputs import checks
 from jaxnewton._inputs.tables import is_table
+from jaxnewton._problem.black_box import just_inside
 
 # The model is tried on the whole of xdata first only if that is no larger than this.
 _SMALL_X = 2**20
@@ -45,6 +46,18 @@ class Call(NamedTuple):
     leading: Data
     batch: tuple[int, ...]
     is_covariance: bool
+
+
+class Settings(NamedTuple):
+    f: Callable[..., Any]
+    jac: Any
+    # xdata, if it is not an array.
+    opaque_x: Any
+    is_covariance: bool
+    loss: str
+    loss_scale: Any
+    maxiter: Any
+    absolute_sigma: bool
 
 
 def check_options(method: Any, jac: Any, nan_policy: Any, others: dict[str, Any]) -> None:
@@ -82,10 +95,10 @@ def read_call(
     if isinstance(x, list | tuple | range | np.ndarray):
         x = _numbers("xdata", x)
     elif is_table(x) and not hasattr(x, "columns"):
-        x = _numbers("xdata", x) if _takes_array(f, x, start) else x
+        x = _numbers("xdata", x) if _takes_array(f, x, first_start(start, lower, upper)) else x
     x_axes, batch = 0, ()
     if y.ndim > 1:
-        x_axes, batch = _find_batch(f, x, y.shape, start[(0,) * (start.ndim - 1)])
+        x_axes, batch = _find_batch(f, x, y.shape, first_start(start, lower, upper))
     sigma_axes, is_covariance = 0, False
     if sigma is not None:
         sigma = _numbers("sigma", sigma)
@@ -153,10 +166,10 @@ def _takes_array(f: Callable[..., Any], series: Any, start: Any) -> bool:
         return False
     try:
         with np.errstate(all="ignore"):
-            f(np.array(series, float), *np.ones(start.shape[-1]))
+            f(np.array(series, float), *start)
     except AttributeError:
         return False
-    except Exception:  # Any other error is raised by the call with the true start, if it is one.
+    except Exception:  # Any other error is raised by the fit, if it is one.
         pass
     return True
 
@@ -282,12 +295,35 @@ def shape_mismatch(found: Any, shape: Any) -> ValueError:
     )
 
 
+def fitted_shape(output: tuple[int, ...], y: tuple[int, ...]) -> tuple[int, ...]:
+    """That of the residuals. As in SciPy, f's output or ydata may be one number for all."""
+    if math.prod(y) > 1 and not _broadcasts(output, (1,) * len(output) + y):
+        raise shape_mismatch(output, y)
+    return y if output == y else np.broadcast_shapes(output, y)
+
+
+def check_jacobian(shape: tuple[int, ...], m: int, n: int) -> None:
+    if math.prod(shape) != m * n or (n > 1 and shape[-1] != n):
+        raise ValueError(
+            f"jac must return a row for each point and a column for each parameter, {(m, n)}, but "
+            f"returned shape {shape}."
+        )
+
+
+def first_start(start: Any, lower: Any, upper: Any) -> Any:
+    """A point at which f may be called: the first member's start, or ones if that is traced."""
+    first = lambda a: None if a is None or is_traced(a) else np.asarray(a)[(0,) * (a.ndim - 1)]
+    p, lower, upper = map(first, (start, lower, upper))
+    p = np.ones(start.shape[-1], start.dtype) if p is None else p
+    return p if upper is None else just_inside(p, lower, upper)
+
+
 def _output_shape(f: Callable[..., Any], x: Any, p: Any) -> tuple[int, ...]:
-    if isinstance(x, jax.Array) or isinstance(p, jax.Array):
+    if isinstance(x, jax.Array):
         try:
             return tuple(trace_model(f, x, p, True).program.jaxpr.outvars[0].aval.shape)
         except Exception:
-            x, p = np.ones(x.shape, x.dtype) if is_array(x) else x, np.ones(p.shape, p.dtype)
+            x = np.ones(x.shape, x.dtype) if is_traced(x) else np.asarray(x)
     with np.errstate(all="ignore"):
         return np.shape(f(x.copy() if is_array(x) else x, *p))
 

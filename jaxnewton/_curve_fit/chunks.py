@@ -1,4 +1,4 @@
-"""Fit a batch of NumPy curves a chunk at a time, so that the work's memory is bounded."""
+"""Fit NumPy data. A batch goes a chunk at a time, so that the work's memory is bounded."""
 
 import dataclasses
 import math
@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnewton._curve_fit.answer import Answer, conclude
-from jaxnewton._curve_fit.arguments import Call, Data
-from jaxnewton._curve_fit.fitter import Fitter, Settings, checked
-from jaxnewton._curve_fit.points import Policy, as_points, batched_points, member_of
+from jaxnewton._curve_fit.answer import Answer, conclude_lazily
+from jaxnewton._curve_fit.arguments import Call, Data, Settings
+from jaxnewton._curve_fit.fitter import fit_points
+from jaxnewton._curve_fit.points import Policy, as_points, batched_points
 from jaxnewton._run.progress_bar import progress_bar
 
 # A chunk has about this many numbers of data, and at most this many members.
@@ -20,30 +20,29 @@ _MAX_RESIDUALS = 2**24
 
 
 def fit_in_chunks(
-    call: Call,
-    settings: Settings,
-    policy: Policy,
-    absolute_sigma: bool,
-    full_output: bool,
-    progress: bool | None,
-) -> tuple[Fitter, Answer]:
-    count, dtype = math.prod(call.batch), np.dtype(np.float64)
+    call: Call, settings: Settings, policy: Policy, full_output: bool, progress: bool | None
+) -> tuple[Answer, str | None]:
+    """The answer; and why the model was not compiled, if it was not."""
+
+    def fit(chunk: Call) -> tuple[Answer, str | None]:
+        points = as_points(chunk, policy, np.dtype(np.float64))
+        fitted = fit_points(
+            settings, points, batched_points(chunk.leading, points, call.is_covariance)
+        )
+        return conclude_lazily(fitted, points, settings), fitted.obstacle
+
+    if not call.batch:
+        return fit(call)
+    count, whole = math.prod(call.batch), None
     rows = call.data.y.size // count
     limit = max(1, min(_CHUNK_MEMBERS, _CHUNK_NUMBERS // rows ** (1 + call.is_covariance)))
     size = math.ceil(count / math.ceil(count / limit))
-    fitter, whole = None, None
     with progress_bar(progress, count) as advance:
         for first in range(0, count, size):
             # The last chunk repeats a member, so that it keeps the compiled shape.
-            chunk = _chunk(call, np.minimum(np.arange(first, first + size), count - 1))
-            points = as_points(chunk, policy, dtype)
-            batched = batched_points(chunk.leading, points, call.is_covariance)
-            if fitter is None:
-                fitter = Fitter.of(settings, member_of(points, batched, (0,)), not batched.x)
-                fitter, fit, _ = checked(fitter, settings, points, batched)
-            else:
-                fit = fitter.solve(settings, points, batched)
-            answer = conclude(fit, points, settings, fitter.names, absolute_sigma)
+            answer, obstacle = fit(
+                _chunk(call, np.minimum(np.arange(first, first + size), count - 1))
+            )
             if call.data.y.size > _MAX_RESIDUALS and not full_output:
                 lean = dataclasses.replace(answer.fit._rows, where=None)
                 answer = answer._replace(
@@ -54,8 +53,7 @@ def fit_in_chunks(
             for target, part in zip(*map(jax.tree.leaves, (whole, answer)), strict=True):
                 target[first : first + size] = part[: count - first]
             advance(min(first + size, count))
-    assert fitter is not None
-    return fitter, jax.tree.map(lambda a: a.reshape(call.batch + a.shape[1:]), whole)
+    return jax.tree.map(lambda a: a.reshape(call.batch + a.shape[1:]), whole), obstacle
 
 
 def _chunk(call: Call, members: np.ndarray) -> Call:

@@ -5,141 +5,291 @@ may read a global or a closure that has changed. So each solve also evaluates th
 solution, and f must give the same values there. That check also covers our translation of NumPy.
 """
 
-import collections
 import dataclasses
 import functools
-import itertools
 import math
-import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxnewton._curve_fit.arguments import NeedsJax, is_traced, shape_mismatch
-from jaxnewton._curve_fit.model import Model, Plain, is_array, parameter_names, trace_model
-from jaxnewton._curve_fit.points import Points, member_of
-from jaxnewton._curve_fit.solver import Plan, Shared, Solver, solve_in_xla, solver_in_numpy
+from jaxnewton._curve_fit.arguments import (
+    NeedsJax,
+    Settings,
+    check_jacobian,
+    first_start,
+    fitted_shape,
+    is_traced,
+)
+from jaxnewton._curve_fit.model import as_callback, code_of, is_array, parameter_names, trace_model
+from jaxnewton._curve_fit.points import Points, member_of, padded
+from jaxnewton._curve_fit.problem import CurveProblem, Programs
+from jaxnewton._curve_fit.python_model import PythonModel
+from jaxnewton._problem.residuals import Traced
+from jaxnewton._results.dispersion import completed
 from jaxnewton._results.result import Result
 from jaxnewton._status import Status
 from jaxnewton._tracing.mode import Mode
 
-_CACHED_MODELS = 64
+_CACHED_MODELS, _CACHED_SHAPES = 64, 16
+# A model's first lengths get programs of their own. Later ones are padded, if f allows that.
+_OWN_LENGTHS = 2
 # A program that f has just given may differ from it by JAX's special functions or by cancellation.
 # One that is reused is traced again unless it agrees to rounding.
 _TRANSLATED, _ROUNDING = 1e-6, 1e-14
 # Under this sum of squares, those of the differences could underflow.
 _TINY = 1e-200
-SINGLE = Points(*[False] * len(Points._fields))
 
 
-class Settings(NamedTuple):
-    f: Callable[..., Any]
-    jac: Any
-    # xdata, if it is not an array.
-    opaque_x: Any
-    is_covariance: bool
-    loss: str
-    loss_scale: Any
-    maxiter: Any
+class Fitted(NamedTuple):
+    """A solve, before its rows are described. `obstacle` is why the model was not compiled."""
+
+    fit: Result
+    traced: Traced
+    names: tuple[str, ...] | None
+    obstacle: str | None = None
+    # The true number of points, if they were padded.
+    length: int | None = None
+
+    def completed(self, loss: str) -> Result:
+        fit = dataclasses.replace(completed(self.fit, self.traced, loss), aux=None)
+        if self.length is None:
+            return fit
+        rows = dataclasses.replace(fit._rows, where=None)
+        return dataclasses.replace(fit, residuals=fit.residuals[: self.length], _rows=rows)
+
+
+class _Fitter(NamedTuple):
+    problem: CurveProblem
+    constants: Any
+    tolerance: float = _ROUNDING
 
 
 @dataclasses.dataclass
-class Fitter:
-    """Solves for one model. `obstacle` says why it is called back and not compiled, if it is."""
+class _Known:
+    """What has been learned of a model. A black box's fitters serve any number of points."""
 
-    plan: Plan
-    constants: tuple[Any, ...]
-    jac_constants: tuple[Any, ...]
-    names: tuple[str, ...] | None
-    obstacle: str | None
-    called_back: list[Plain]
-    tolerance: float = _ROUNDING
-    solver: Solver | None = dataclasses.field(default=None, init=False)
+    fitters: dict[Hashable, _Fitter] = dataclasses.field(default_factory=dict)
+    names: tuple[str, ...] | None = None
+    obstacle: str | None = None
+    lengths: set[int] = dataclasses.field(default_factory=set)
+    may_pad: bool = True
 
-    @classmethod
-    def of(
-        cls,
-        settings: Settings,
-        member: Points,
-        shared_x: bool = True,
-        in_jax: bool = False,
-        numbers_change: bool = False,
-        obstacle: str | None = None,
-    ) -> "Fitter":
-        """`member` holds the arrays of one fit."""
-        x, p = settings.opaque_x if member.x is None else member.x, member.start
-        called_back = []
 
-        def as_model(f: Callable[..., Any], obstacle: str | None) -> tuple[Model, str | None]:
-            plain = Plain(f, x)
-            # A plain call comes first, so that a mistake in f raises its own error.
-            example = None if in_jax else _example(plain, x, p)
-            if obstacle is None:
-                try:
-                    return trace_model(f, x, p, shared_x, numbers_change, in_jax), None
-                except Exception as error:
-                    obstacle = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-            called_back.append(plain)
-            example = _example(plain, x, p) if example is None else example
-            return plain.as_model(x, p, np.asarray(example), in_jax), obstacle
+@functools.lru_cache(_CACHED_MODELS)
+def _known(*key: Hashable) -> _Known:
+    return _Known()
 
-        model, why = as_model(settings.f, obstacle)
-        rows = _check_output(model, member.y)
-        jac = None
-        if callable(settings.jac):
-            jac, why_jac = as_model(settings.jac, obstacle)
-            _check_jacobian(jac, rows, p.size)
-            why = why or why_jac
-        constants = model.constants, jac.constants if jac else ()
-        if not in_jax and is_traced(constants):
-            raise NeedsJax
-        if not in_jax:  # Copies, as the user may write to the arrays that f reads.
-            constants = jax.tree.map(np.array, constants)
-        by_differences = jac is None and (why is not None or settings.jac == "fd")
-        probes = not in_jax and not (called_back and called_back[0].f is settings.f)
-        program = jac.program if jac else None
-        plan = Plan(
-            model.program, program, by_differences, settings.is_covariance, settings.loss, probes
-        )
-        names = parameter_names(settings.f)[: p.size]
-        return cls(plan, *constants, names if len(names) == p.size else None, why, called_back)
 
-    def solve_in_jax(
-        self, settings: Settings, points: Points, batched: Points, axes: int
-    ) -> Result:
-        shared = Shared(self.constants, self.jac_constants, settings.loss_scale, settings.maxiter)
-        return solve_in_xla(self.plan, shared, points, batched, axes)
-
-    def solve(self, settings: Settings, points: Points, batched: Points = SINGLE) -> Result:
-        """In NumPy arrays, for one fit or along one axis. Every call must have the same shapes."""
-        shared = Shared(self.constants, self.jac_constants, settings.loss_scale, settings.maxiter)
-        self.solver = self.solver or solver_in_numpy(self.plan, shared, points, batched)
+def fit_points(settings: Settings, points: Points, batched: Points) -> Fitted:
+    """NumPy arrays, of one curve or of a batch along one axis."""
+    n, obstacle, model = points.start.shape[-1], None, None
+    codes = code_of(settings.f), code_of(settings.jac), id(type(settings.opaque_x))
+    known = _known(*codes, n, batched.x, settings.is_covariance, settings.loss, Mode.current())
+    if not known.fitters:
+        # A plain call comes first, so that a mistake in f raises its own error.
+        known.names, model = names_for(settings.f, n), PythonModel(settings, points, batched)
+    if known.obstacle is None and settings.jac != "fd":
         try:
-            fit = self.solver(shared, points)
-        except (ValueError, jax.errors.JaxRuntimeError):
-            for plain in self.called_back:
-                if plain.error is not None:
-                    raise plain.error from None
-            raise
-        if self.plan.by_differences or self.plan.jac or fit.success.all():
-            return fit
-        # SciPy differences f, so its users write terms such as 0**h whose exact derivative is NaN.
-        broken = (fit.status == int(Status.NONFINITE_START)) & np.isfinite(fit.fun)
-        if not broken.any():
-            return fit
-        differenced = dataclasses.replace(self, plan=self.plan._replace(by_differences=True))
-        again = differenced.solve(settings, points, batched)
-        return jax.tree.map(lambda new, old: np.where(broken, new.T, old.T).T, again, fit)
-
-    def is_like(self, other: "Fitter") -> bool:
-        own, theirs = (fitter.constants + fitter.jac_constants for fitter in (self, other))
-        same = functools.partial(np.array_equal, equal_nan=True)
-        return self.plan == other.plan and all(map(same, own, theirs))
+            fitted = _fit_padded(known, settings, points, batched) or _fit_compiled(
+                known, settings, points, batched, points
+            )
+            return _with_rescue(known, fitted, settings, points, batched)
+        except NotCompiled as error:
+            obstacle = str(error)
+    fitted = _fit_in_python(known, settings, points, batched, model)
+    known.obstacle = known.obstacle or obstacle
+    return fitted._replace(obstacle=known.obstacle)
 
 
-def discrepancy(f: Callable[..., Any], x: Any, weights: Any, near: Any, values: Any) -> float:
+def names_for(f: Callable[..., Any], n: int) -> tuple[str, ...] | None:
+    names = parameter_names(f)[:n]
+    return names if len(names) == n else None
+
+
+class NotCompiled(Exception):
+    """Says what is in the way."""
+
+
+def trace_programs(
+    settings: Settings,
+    member: Points,
+    shared_x: bool,
+    numbers_change: bool = False,
+    in_jax: bool = False,
+) -> tuple[Programs, Any]:
+    """Of f and jac, with their constants. `member` holds the arrays of one fit."""
+    x = settings.opaque_x if member.x is None else member.x
+    try:
+        models = [
+            trace_model(f, x, member.start, shared_x, numbers_change, in_jax)
+            for f in settings[:2]
+            if callable(f)
+        ]
+    except Exception as error:
+        raise NotCompiled(
+            f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        ) from None
+    return _checked(models, member)
+
+
+def callback_programs(settings: Settings, member: Points) -> tuple[Programs, Any]:
+    x, p = settings.opaque_x if member.x is None else member.x, first_start(*member[-3:])
+    concrete = x if not is_array(x) else np.ones(x.shape, x.dtype) if is_traced(x) else np.array(x)
+    with np.errstate(all="ignore"), jax.core.eval_context():
+        models = [
+            as_callback(f, x, p, np.asarray(f(concrete, *p))) for f in settings[:2] if callable(f)
+        ]
+    return _checked(models, member)
+
+
+def _checked(models: list[Any], member: Points) -> tuple[Programs, Any]:
+    shapes = [model.program.jaxpr.outvars[0].aval.shape for model in models]
+    rows = math.prod(fitted_shape(shapes[0], member.y.shape))
+    for shape in shapes[1:]:
+        check_jacobian(shape, rows, member.start.size)
+    programs, constants = zip(*[*models, (None, ())][:2], strict=True)
+    return Programs(*programs), constants
+
+
+def _fit_padded(
+    known: _Known, settings: Settings, points: Points, batched: Points
+) -> Fitted | None:
+    """`None` if this fit should have a program for its own length."""
+    x, y = points[:2]
+    if y.ndim != 1 or y.size in known.lengths or y.size < points.start.size or not known.may_pad:
+        return None
+    if len(known.lengths) < _OWN_LENGTHS:
+        known.lengths.add(y.size)
+    elif (
+        x is not None
+        and x.shape[-1:] == y.shape
+        and points.kept is None
+        and not settings.is_covariance
+    ):
+        try:
+            return _fit_compiled(known, settings, padded(points), batched, points)._replace(
+                length=y.size
+            )
+        except (NotCompiled, ValueError):  # f mixes its points, or has arrays of their length.
+            known.may_pad = False
+    return None
+
+
+def _fit_compiled(
+    known: _Known, settings: Settings, points: Points, batched: Points, given: Points
+) -> Fitted:
+    """`given` are the points before any padding."""
+    key = batched, *[None if a is None else (a.shape, a.dtype) for a in points]
+
+    def attempt(fitter: _Fitter) -> tuple[Fitted, float]:
+        fit, traced = fitter.problem.solve(fitter.constants, settings, points)
+        return Fitted(fit, traced, known.names), _discrepancy(settings, given, batched, fit)
+
+    def trace(numbers_change: bool) -> tuple[Programs, Any]:
+        member = member_of(points, batched, (0,))
+        programs, constants = trace_programs(settings, member, not batched.x, numbers_change)
+        if is_traced(constants):
+            raise NeedsJax
+        return programs, jax.tree.map(np.array, constants)  # The user may write to the originals.
+
+    old, has_changed = known.fitters.get(key), False
+    if old is not None:
+        fitted, gap = attempt(old)
+        if gap <= old.tolerance:
+            return fitted
+        has_changed = gap > _TRANSLATED
+    programs, constants = trace(has_changed)
+    if old is not None and not has_changed and not _are_alike(old, programs, constants):
+        programs, constants = trace(True)
+    is_same = old is not None and old.problem.programs == programs
+    problem = (
+        old.problem
+        if old and is_same
+        else CurveProblem(programs, constants, settings, points, batched)
+    )
+    fitted, gap = attempt(_Fitter(problem, constants))
+    if not gap <= _TRANSLATED:
+        raise NotCompiled("traced, it gives other values than when called")
+    _keep(
+        known, key, _Fitter(problem, constants, max(_ROUNDING, 4 * gap if gap < _TRANSLATED else 0))
+    )
+    return fitted
+
+
+def _fit_in_python(
+    known: _Known,
+    settings: Settings,
+    points: Points,
+    batched: Points,
+    model: PythonModel | None = None,
+) -> Fitted:
+    key = batched, points.y.shape[: int(batched.y)], points.lower is None
+    fitter = known.fitters.get(key)
+    if fitter is None:
+        _keep(
+            known, key, fitter := _Fitter(CurveProblem(None, None, settings, points, batched), None)
+        )
+    model = model or PythonModel(settings, points, batched)
+    return Fitted(*fitter.problem.solve(None, settings, points, model), known.names)
+
+
+def _with_rescue(
+    known: _Known, fitted: Fitted, settings: Settings, points: Points, batched: Points
+) -> Fitted:
+    """SciPy differences f, so its users write terms such as 0**h whose exact derivative is NaN."""
+    fit = fitted.fit
+    if callable(settings.jac) or fit.success.all():
+        return fitted
+    broken = (fit.status == int(Status.NONFINITE_START)) & np.isfinite(fit.fun)
+    if not broken.any():
+        return fitted
+    members: Any = (np.flatnonzero(broken),)
+    again = _fit_in_python(known, settings, member_of(points, batched, members), batched)
+    if not batched.y:
+        return again
+
+    def merged(old: Any, new: Any) -> Any:
+        old = np.array(old)
+        old[members] = new
+        return old
+
+    own = dataclasses.replace(fit, aux=fit.aux[: len(again.fit.aux)])
+    return again._replace(fit=jax.tree.map(merged, own, again.fit))
+
+
+def _keep(known: _Known, key: Hashable, fitter: _Fitter) -> None:
+    known.fitters = {**dict(list(known.fitters.items())[1 - _CACHED_SHAPES :]), key: fitter}
+
+
+def _are_alike(old: _Fitter, programs: Programs, constants: Any) -> bool:
+    same = functools.partial(np.array_equal, equal_nan=True)
+    pairs = map(jax.tree.leaves, (old.constants, constants))
+    return old.problem.programs == programs and all(map(same, *pairs))
+
+
+def _discrepancy(settings: Settings, points: Points, batched: Points, fit: Result) -> float:
+    """The fit's `aux` ends with a point near the solution, and the programs' values there."""
+    functions = [f for f in settings[:2] if callable(f)]
+    near, *values = fit.aux[-1 - len(functions) :]
+    if batched.y:
+        index = (int(np.argmax(fit.success)),)
+        points, (near, *values) = (
+            member_of(points, batched, index),
+            (a[index] for a in (near, *values)),
+        )
+    x, is_padded = (
+        settings.opaque_x if points.x is None else points.x,
+        fit.aux[0].shape[-1] > points.y.size > 1,
+    )
+    if is_padded and points.y.ndim == 1:
+        values = [a[: points.y.size] if a.ndim else a for a in values]
+    weights = None if settings.is_covariance else points.weights, None
+    return max(map(functools.partial(_gap, x, near), functions, weights, values))
+
+
+def _gap(x: Any, near: Any, f: Callable[..., Any], weights: Any, values: Any) -> float:
     """How far f is from the program's `values` at the point `near`, relatively and in weights."""
     try:
         with np.errstate(all="ignore"):
@@ -161,97 +311,3 @@ def discrepancy(f: Callable[..., Any], x: Any, weights: Any, near: Any, values: 
             return float(gap and gap / abs(sizes[finite]).max())
     except Exception:  # A new trace calls f again, and raises the error if it is the user's.
         return np.inf
-
-
-def _discrepancy(settings: Settings, member: Points, probe: Any) -> float:
-    x = settings.opaque_x if member.x is None else member.x
-    weights = None if settings.is_covariance else member.weights
-    return 0.0 if probe is None else discrepancy(settings.f, x, weights, *probe)
-
-
-_fitters: collections.OrderedDict[Hashable, Fitter] = collections.OrderedDict()
-_lock = threading.Lock()
-
-
-def fit_one(settings: Settings, points: Points) -> tuple[Fitter, Result]:
-    shapes = [None if a is None else (a.shape, a.dtype) for a in points]
-    key = (
-        code_of(settings.f),
-        code_of(settings.jac),
-        settings.is_covariance,
-        settings.loss,
-        Mode.current(),
-        *shapes,
-    )
-    known, changed = _fitters.get(key), False
-    if known is not None and not known.called_back:
-        fit = known.solve(settings, points)
-        gap = _discrepancy(settings, points, fit.aux)
-        if gap <= known.tolerance:
-            return known, fit
-        changed = gap > _TRANSLATED
-    fitter = Fitter.of(settings, points, numbers_change=changed)
-    if known is not None and not changed and not known.called_back and not fitter.is_like(known):
-        fitter = Fitter.of(settings, points, numbers_change=True)
-    fitter, fit, gap = checked(fitter, settings, points, SINGLE)
-    if not fitter.called_back:
-        fitter.tolerance = max(_ROUNDING, 4 * gap if gap < _TRANSLATED else 0)
-        with _lock:
-            _fitters[key] = fitter
-            if len(_fitters) > _CACHED_MODELS:
-                _fitters.popitem(last=False)
-    return fitter, fit
-
-
-def checked(
-    fitter: Fitter, settings: Settings, points: Points, batched: Points
-) -> tuple[Fitter, Result, float]:
-    """Solve with a new fitter, or if f then disagrees with its program, by calling f back."""
-    fit = fitter.solve(settings, points, batched)
-    index = (int(np.argmax(fit.success)),) if batched.y else ()
-    member = member_of(points, batched, index)
-    gap = _discrepancy(settings, member, jax.tree.map(lambda a: a[index], fit.aux))
-    if gap <= _TRANSLATED:
-        return fitter, fit, gap
-    fitter = Fitter.of(settings, member, obstacle="traced, it gives other values than when called")
-    return fitter, fitter.solve(settings, points, batched), 0.0
-
-
-def code_of(f: Any) -> Hashable:
-    """A lambda in a loop is a new object each time, but with the same code."""
-    if f is None or isinstance(f, str):
-        return f
-    if isinstance(f, functools.partial):
-        return code_of(f.func), len(f.args), *f.keywords
-    code: Any = getattr(f, "__code__", type(f))
-    return code
-
-
-def _example(plain: Plain, x: Any, p: Any) -> Any:
-    concrete = lambda a: np.ones(a.shape, a.dtype) if is_traced(a) else np.asarray(a)
-    try:
-        with np.errstate(all="ignore"):
-            value = plain(concrete(x) if is_array(x) else x, concrete(p))
-    except jax.errors.TracerArrayConversionError:
-        raise NeedsJax from None
-    if not isinstance(value, jax.Array) and np.asarray(value).dtype.kind not in "biufc":
-        raise TypeError(f"f and jac must return numbers, but one returned {value!r}.")
-    return value
-
-
-def _check_output(model: Model, y: Any) -> int:
-    """The count of points. As in SciPy, either of the two may be one number for all."""
-    found = model.program.jaxpr.outvars[0].aval
-    pairs = itertools.zip_longest(found.shape[::-1], y.shape[::-1], fillvalue=1)
-    if y.size > 1 and any(a not in (1, b) for a, b in pairs):
-        raise shape_mismatch(found.shape, y.shape)
-    return int(max(found.size, y.size))
-
-
-def _check_jacobian(jac: Model, m: int, n: int) -> None:
-    found = jac.program.jaxpr.outvars[0].aval
-    if found.size != m * n or (n > 1 and found.shape[-1] != n):
-        raise ValueError(
-            f"jac must return a row for each point and a column for each parameter, {(m, n)}, but "
-            f"returned shape {found.shape}."
-        )

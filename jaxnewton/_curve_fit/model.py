@@ -1,16 +1,17 @@
 """The user's `f(x, *p)` as a program: traced if it can be, and otherwise called back."""
 
-import dataclasses
+import functools
 import inspect
 import itertools
-import weakref
+import types
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnewton._inputs.foreign import cell_contents
 from jaxnewton._tracing import host
 from jaxnewton._tracing.lift import Program, lift
 from jaxnewton._tracing.numpy_calls import call_with_stand_ins
@@ -94,65 +95,28 @@ def _numbers_as_input(function: Callable[..., Any], example: Any) -> tuple[Any, 
     return with_numbers, np.array(numbers, dtype)
 
 
-class Plain:
-    """Calls f as SciPy would. The solver asks for some points twice, so the last is remembered."""
-
-    _numbers = itertools.count()
-    # A compiled program finds f by its number, so that one program serves every f.
-    alive: ClassVar["weakref.WeakValueDictionary[int, Plain]"] = weakref.WeakValueDictionary()
-
-    def __init__(self, f: Callable[..., Any], x: Any) -> None:
-        self.f, self.x = f, x
-        self.error: Exception | None = None
-        self._last: tuple[Any, Any] = (None, None)
-
-    def __call__(self, x: Any, p: np.ndarray) -> Any:
-        key, (last_key, value) = (p.tobytes(), is_array(x) and x.tobytes()), self._last
-        if key != last_key:
-            value = self.f(x.copy() if is_array(x) else x, *p)
-            self._last = key, value
-        return value
-
-    def as_model(self, x: Any, p: Any, example: np.ndarray, outlives: bool) -> Model:
-        """`outlives`: the program may run after this call of `curve_fit` has returned."""
-        number = next(self._numbers) % 2**31
-        self.alive[number] = self
-        inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in ((x, p) if is_array(x) else (p,))]
-        shape = (1 + np.iscomplexobj(example), *example.shape)
-        dtypes = tuple(a.dtype for a in inputs)
-        callback = _Callback(shape, dtypes, self if outlives else None)
-
-        def function(inputs: list[Any], number: Any) -> list[Any]:
-            words = jax.ShapeDtypeStruct(host.words_shape(shape, p.dtype), np.uint32)
-            given = (a if jnp.iscomplexobj(a) else host.to_words(a) for a in inputs)
-            answer = jax.pure_callback(callback, words, number, *given, vmap_method="broadcast_all")
-            parts = host.from_words(answer, p.dtype)
-            return [parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]]
-
-        return Model(*lift(function, inputs, np.array([number], np.int32)))
+def as_callback(f: Callable[..., Any], x: Any, p: Any, example: np.ndarray) -> Model:
+    """For a fit that JAX transforms, where no loop in Python can call f."""
+    inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in ((x, p) if is_array(x) else (p,))]
+    opaque = None if is_array(x) else x
+    plain = lambda *arrays: f(arrays[0].copy() if opaque is None else opaque, *arrays[-1])
+    function = lambda inputs, _: [host.called_back(plain, example.shape, example.dtype, *inputs)]
+    return Model(*lift(function, inputs))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Callback:
-    # Of the real part, stacked on the imaginary one if there is one.
-    shape: tuple[int, ...]
-    dtypes: tuple[np.dtype, ...]
-    own: Plain | None
-
-    def __call__(self, number: Any, *words: Any) -> np.ndarray:
-        """A callback costs as much as a hundred calls of a small f, so one serves a whole batch."""
-        plain = self.own or Plain.alive[int(np.asarray(number).flat[0])]
-        *x, p = (
-            np.asarray(a) if dtype.kind == "c" else host.read_words(a, dtype)
-            for a, dtype in zip(words, self.dtypes, strict=True)
-        )
-        parts = np.empty(p.shape[:-1] + self.shape, p.dtype)
-        try:
-            with np.errstate(all="ignore"), jax.enable_x64(p.dtype == np.float64):
-                for i in np.ndindex(p.shape[:-1]):
-                    value = np.asarray(plain(x[0][i] if x else plain.x, p[i]))
-                    parts[i] = value if self.shape[0] == 1 else (value.real, value.imag)
-        except Exception as error:
-            plain.error = error  # XLA wraps it in an error of its own, which `Fitter` unwraps.
-            raise
-        return host.write_words(parts, p.dtype)
+def code_of(f: Any, depth: int = 3) -> Any:
+    """Equal for lambdas made in a loop, but not for one wrapper round two different functions."""
+    if not callable(f):
+        return f
+    code, inner = getattr(f, "__code__", None), []
+    if isinstance(f, functools.partial):
+        code, inner = (len(f.args), *f.keywords), [f.func, *f.args, *f.keywords.values()]
+    elif isinstance(f, types.FunctionType):
+        inner = [
+            *map(cell_contents, f.__closure__ or ()),
+            *map(f.__globals__.get, f.__code__.co_names),
+        ]
+    else:
+        inner = list(getattr(getattr(f, "__self__", f), "__dict__", {}).values())
+    parts = [code_of(part, depth - 1) for part in inner if callable(part)] if depth else ()
+    return code or type(f), *parts

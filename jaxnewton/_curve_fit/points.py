@@ -8,6 +8,9 @@ import numpy as np
 
 from jaxnewton._curve_fit.arguments import Call, Data, as_float, is_traced
 from jaxnewton._curve_fit.model import is_array
+from jaxnewton._results.formulas import product
+
+_LEAST_LENGTH = 32
 
 
 class Policy(NamedTuple):
@@ -73,6 +76,14 @@ def as_points(call: Call, policy: Policy, dtype: np.dtype) -> Points:
     if policy.refuse_nan:
         _refuse(policy, "xdata", data.x, x)
         _refuse(policy, "ydata", data.y, y)
+    if (
+        xp is np
+        and kept is not None
+        and not call.batch
+        and kept.all()
+        and y.size >= data.start.size
+    ):
+        kept = None
     if kept is not None:
         y = xp.where(kept, y, 0)
     weights = None
@@ -96,6 +107,25 @@ def batched_points(leading: Data, points: Points, is_covariance: bool) -> Points
 
 def member_of(points: Points, batched: Points, index: tuple[int, ...]) -> Points:
     return Points(*(a[index] if own else a for a, own in zip(points, batched, strict=True)))
+
+
+def weigh(xp: Any, rows: Any, weights: Any, kept: Any, is_covariance: bool) -> Any:
+    """Divide by the errors, or whiten. The last axes of `rows` are those of the points."""
+    if weights is None or not is_covariance:
+        return rows if weights is None else rows * weights
+    rows = rows if kept is None else xp.where(kept, rows, 0)
+    flat = rows.reshape(*weights.shape[:-2], -1, weights.shape[-1])
+    return product(xp, weights, flat.mT).mT.reshape(rows.shape)
+
+
+def padded(points: Points) -> Points:
+    """The last point is repeated and masked, up to a power of two, so that lengths share code."""
+    m = points.y.size
+    rows = np.arange(max(_LEAST_LENGTH, 1 << (m - 1).bit_length()))
+    x, y, weights = (
+        a if a is None or not a.ndim else a.take(rows, -1, mode="clip") for a in points[:3]
+    )
+    return Points(x, y, weights, rows < m, *points[4:])
 
 
 def _gaps(xp: Any, array: Any, policy: Policy) -> Any:

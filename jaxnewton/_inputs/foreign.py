@@ -86,7 +86,7 @@ def _function(function: types.FunctionType, depth: int) -> types.FunctionType:
     scope, cells = function.__globals__, function.__closure__ or ()
     names = () if package == "jaxnewton" else _global_names(function.__code__)
     in_scope = _changes({name: scope[name] for name in names if name in scope}, depth)
-    in_cells = _changes({i: _contents(cell) for i, cell in enumerate(cells)}, depth)
+    in_cells = _changes({i: cell_contents(cell) for i, cell in enumerate(cells)}, depth)
     defaults = with_plain_arrays(function.__defaults__, depth)
     if not in_scope and not in_cells and defaults is function.__defaults__:
         return function
@@ -109,7 +109,7 @@ def _global_names(code: types.CodeType) -> Iterator[str]:
             yield from _global_names(constant)
 
 
-def _contents(cell: types.CellType) -> Any:
+def cell_contents(cell: types.CellType) -> Any:
     try:
         return cell.cell_contents
     except ValueError:  # A variable that is not yet bound.

@@ -39,9 +39,10 @@ class Layout:
     def dtype(self) -> np.dtype:
         return max(self.dtypes, key=lambda dtype: dtype.itemsize)
 
-    def flatten(self, tree: Any) -> Array:
-        leaves = [jnp.asarray(leaf, self.dtype).ravel() for leaf in jax.tree.leaves(tree)]
-        return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
+    def flatten(self, tree: Any, xp: Any = jnp) -> Array:
+        leaves = [xp.asarray(leaf, self.dtype).ravel() for leaf in jax.tree.leaves(tree)]
+        flat: Array = leaves[0] if len(leaves) == 1 else xp.concatenate(leaves)
+        return flat
 
     def unflatten(self, flat: Any) -> Any:
         """Axes before the last are kept, in front of each leaf's own."""

@@ -79,6 +79,19 @@ class SolveState(NamedTuple):
     ceiling: Array | None = None
 
 
+class View(NamedTuple):
+    """What a loop reads of the state."""
+
+    stage: Array
+    query: Query
+    ceiling: Array | None
+    point: Point
+
+    @classmethod
+    def of(cls, state: SolveState) -> "View":
+        return cls(state.stage, state.query, state.ceiling, state.method.point)
+
+
 class Outcome(NamedTuple):
     point: Point
     success: Array
@@ -95,6 +108,8 @@ class Outcome(NamedTuple):
 class Solution(NamedTuple):
     outcome: Outcome
     aux: list[Array]
+    # Of a black box: how often its function was called, and its derivatives were formed.
+    calls: Any = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -27,6 +27,7 @@ from jaxnewton._methods import geodesic
 from jaxnewton._methods.descent import DescentState, end_if, examine, unless_blocked, with_plan
 from jaxnewton._methods.halving import HalvingMethod
 from jaxnewton._methods.newton import search_direction
+from jaxnewton._problem.problem import Route
 from jaxnewton._problem.squares import SquaresSpec
 from jaxnewton._problem.task import Point, Query, Request, Task, Trial
 from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
@@ -109,6 +110,16 @@ class Levenberg(HalvingMethod):
             diagnosed=no,
             spectrum=Spectrum.unknown(x),
             bend=geodesic.Bend(no, jnp.zeros_like(x), jnp.zeros_like(x)),
+        )
+
+    def init(self, task: Task, x: Array) -> DescentState:
+        """A step by differences costs n + 1 calls and a rejection one, so the first is undamped."""
+        state = super().init(task, x)
+        undamped = state._replace(memory=update(state.memory, damping=0))
+        return (
+            undamped
+            if task.spec.is_black_box and task.spec.gradient is Route.DIFFERENCES
+            else state
         )
 
     def ask(self, task: Task, state: DescentState) -> Query:
@@ -295,9 +306,9 @@ def _after_failed_factorisation(task: Task, state: DescentState) -> DescentState
 
 
 def _is_last(state: DescentState, diagnosis: Diagnosis) -> Array:
-    """Whether the decrement, if it falls by the same factor again, will be down to its noise."""
+    """Whether the decrement, if it falls nearly as fast again, will be down to its noise."""
     now, before = diagnosis.progress.decrement, state.progress.decrement
-    return now * jnp.fmin(now / before, 1) <= diagnosis.floor
+    return now * jnp.fmin(_FALL * now / before, 1) <= diagnosis.floor
 
 
 def _crawls(state: DescentState, decrement: Array, closing: Array) -> Array:

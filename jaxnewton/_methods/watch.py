@@ -57,6 +57,10 @@ class Watch:
     callback: ByBehaviour | None = None
     polls: bool = False
 
+    @property
+    def is_idle(self) -> bool:
+        return not (self.rows or self.verbose or self.callback)
+
     def init(self, x: Array) -> History | None:
         if not self.rows:
             return None
@@ -69,8 +73,6 @@ class Watch:
             iterate = Iterate.at(point, layout)
             on_host = functools.partial(self._on_host, jax.tree.map(lambda a: a.dtype, iterate))
             jax.debug.callback(on_host, point.examined, jax.tree.map(to_words, iterate))
-        elif self.polls:
-            jax.debug.callback(check_interrupt)
         if history is None:
             return None
         row = History(point.x, point.fun, norm(point.jac), point.shift, point.step_length)

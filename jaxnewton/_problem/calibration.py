@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnewton._problem.box import Box
-from jaxnewton._problem.differences import along_each_axis, over, two_offsets
+from jaxnewton._problem.differences import along_each_axis, over, step, two_offsets
 from jaxnewton._tracing.types import like, update
 
 # A trial scale changes by at most this factor in a round, and the rounds cover 1e-20 to 1e20.
@@ -40,7 +40,7 @@ def calibrate(
 
     def measure(search: _Search) -> _Search:
         scale = search.scale
-        a, b = two_offsets(box, x0, eps**0.25 * scale)
+        a, b = two_offsets(box, x0, step(eps, scale, 3))
         rises = lax.map(
             lambda steps: along_each_axis(lambda h: value(x0 + h) - centre, steps),
             jnp.stack([a, b]),

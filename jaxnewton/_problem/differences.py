@@ -27,20 +27,21 @@ def fixed_steps(x: Array, step: float | Array) -> Array:
     return exact_steps(x, jnp.maximum(step, float(jnp.finfo(x.dtype).eps) ** 0.75 * jnp.abs(x)))
 
 
-def _inwards(box: Box, x: Array, steps: Array) -> Array:
+def _inwards(box: Box, x: Array, steps: Array, xp: Any = jnp) -> Any:
     """Signed steps to the roomier side, where two of them fit. Zero for a fixed parameter."""
     above, below = box.upper - x, x - box.lower
-    length = jnp.minimum(steps, jnp.maximum(above, below) / 4)
-    return exact_steps(x, jnp.where(above >= jnp.minimum(below, 4 * steps), length, -length))
+    length = xp.minimum(steps, xp.maximum(above, below) / 4)
+    signed = xp.where(above >= xp.minimum(below, 4 * steps), length, -length)
+    return exact_steps(x, signed) if xp is jnp else signed
 
 
-def two_offsets(box: Box | None, x: Array, steps: Array) -> tuple[Array, Array]:
+def two_offsets(box: Box | None, x: Array, steps: Array, xp: Any = jnp) -> tuple[Any, Any]:
     """A step each way; or, beside a bound, one step and two steps away from it."""
     if box is None:
         return steps, -steps
-    central = jnp.minimum(box.upper - x, x - box.lower) > 2 * steps
-    inwards = _inwards(box, x, steps)
-    return jnp.where(central, steps, inwards), jnp.where(central, -steps, 2 * inwards)
+    central = xp.minimum(box.upper - x, x - box.lower) > 2 * steps
+    inwards = _inwards(box, x, steps, xp)
+    return xp.where(central, steps, inwards), xp.where(central, -steps, 2 * inwards)
 
 
 def along_each_axis(function: Function, steps: Array) -> Array:

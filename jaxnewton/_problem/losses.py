@@ -19,10 +19,10 @@ class Loss(NamedTuple):
     slope: Callable[[Any, Any], Any]
     curvature: Callable[[Any, Any], Any]
 
-    def soften(self, residuals: Any, scale: Any) -> Any:
+    def soften(self, residuals: Any, scale: Any, xp: Any = jnp) -> Any:
         z = (residuals / scale) ** 2
         # An overflow would make the ratio zero, and the worst of rows look perfect.
-        return residuals * jnp.sqrt(jnp.where(z < np.inf, self.ratio(jnp, z), np.nan))
+        return residuals * xp.sqrt(xp.where(z < np.inf, self.ratio(xp, z), np.nan))
 
     def softened_slope(self, xp: Any, z: Any) -> Any:
         """The derivative of `soften`."""

@@ -1,6 +1,7 @@
 """Trace and check the user's `fun`, `jac` and `hess`."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,11 +15,18 @@ from jaxnewton._tracing.lift import Program, lift
 from jaxnewton._tracing.types import vary, varying_axes
 from jaxnewton._tracing.walk import primitives
 
-_NOT_TRACEABLE = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerIntegerConversionError,
+NOT_TRACEABLE = (
+    "Write the function with jax.numpy and jnp.where, or wrap it in jax.pure_callback and pass "
+    'jac="fd". If it reads a pandas object or a masked array, convert that to a plain NumPy array '
+    "first."
 )
+
+
+_ABOUT_TRACERS = re.compile(r"Tracer\w*Error|Concret\w*Error|JaxprTracer|JAX arrays are immutable")
+
+
+class Untraceable(TypeError):
+    """The user's function failed because it was given a tracer. Python may still call it."""
 
 
 class Params(NamedTuple):
@@ -35,6 +43,13 @@ class AuxLayout:
 
     structure: Any
     fixed: tuple[Any, ...]
+
+    @classmethod
+    def split(cls, aux: Any) -> tuple["AuxLayout", list[Any]]:
+        leaves, structure = jax.tree.flatten(aux)
+        pairs = [(a, is_numeric_array(a) or type(a) in (float, int, bool)) for a in leaves]
+        fixed = tuple(None if is_array else leaf for leaf, is_array in pairs)
+        return cls(structure, fixed), [leaf for leaf, is_array in pairs if is_array]
 
     def rebuild(self, arrays: list[Array]) -> Any:
         remaining = iter(arrays)
@@ -76,13 +91,10 @@ def trace_objective(
 
     def flat_fun(x: Array, args: Any) -> list[Any]:
         value, aux = split_aux(_call(name, fun, layout.unflatten(x), args), has_aux, name)
-        value = _as_real_scalar(value)
-        leaves, structure = jax.tree.flatten(aux)
-        is_array = [is_numeric_array(leaf) or type(leaf) in (float, int, bool) for leaf in leaves]
-        pairs = list(zip(leaves, is_array, strict=True))
-        seen["aux"] = AuxLayout(structure, tuple(None if a else leaf for leaf, a in pairs))
+        value = as_real_scalar(value)
+        seen["aux"], arrays = AuxLayout.split(aux)
         seen["dtype"] = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else x.dtype
-        return [value.astype(x.dtype), *(leaf for leaf, a in pairs if a)]
+        return [value.astype(x.dtype), *arrays]
 
     axes = frozenset().union(*(varying_axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(x0)))
     program, params = lift(flat_fun, _example(layout, axes), args, fun)
@@ -114,7 +126,7 @@ def trace_derivative(
     return lift(flat_function, _example(layout, axes), args)
 
 
-def flatten_gradient(gradient: Any, layout: Layout) -> Array:
+def flatten_gradient(gradient: Any, layout: Layout, xp: Any = jnp) -> Array:
     if type(gradient) is tuple and jax.tree_util.treedef_is_leaf(layout.structure):
         gradient = list(gradient)
     gradient, found = as_arrays(gradient, "The result of jac")
@@ -124,15 +136,15 @@ def flatten_gradient(gradient: Any, layout: Layout) -> Array:
             f"jac must return the structure and shape of x0, {_shapes(layout)}, "
             f"but returned {_shapes(found)}."
         )
-    return layout.flatten(gradient)
+    return layout.flatten(gradient, xp)
 
 
-def flatten_hessian(hessian: Any, layout: Layout) -> Array:
+def flatten_hessian(hessian: Any, layout: Layout, xp: Any = jnp) -> Array:
     """Accepts a matrix over the flattened x, or the blocks that `jax.hessian` returns."""
     hessian, found = as_arrays(hessian, "The result of hess")
     n = layout.n
     if found.shapes == ((n, n),) or found.n == n == 1:
-        return layout.flatten(hessian).reshape(n, n)
+        return layout.flatten(hessian, xp).reshape(n, n)
     if found.shapes != layout.block_shapes(layout):
         raise ValueError(
             f"hess must return a matrix of shape {(n, n)}, over the flattened x0, "
@@ -154,15 +166,14 @@ def _example(layout: Layout, axes: frozenset[Any]) -> Any:
 def _call(name: str, function: Callable[..., Any], x: Any, args: Any) -> Any:
     try:
         return function(x, *args)
-    except (TypeError, ValueError) as error:
-        # NumPy reports a tracer stored into an array as a ValueError caused by JAX's error.
-        if not any(isinstance(e, _NOT_TRACEABLE) for e in (error, error.__cause__)):
+    except Exception as error:
+        # NumPy, Numba and others wrap JAX's error, or report the tracer's type in one of their own.
+        texts = f"{error!r} {error} {error.__cause__!r}"
+        if isinstance(error, jax.errors.UnexpectedTracerError) or not _ABOUT_TRACERS.search(texts):
             raise
-        raise TypeError(
+        raise Untraceable(
             f"{name} cannot be traced by JAX: it passes a traced value to NumPy, to float() or to "
-            "an `if`. Write it with jax.numpy and jnp.where, or wrap it in jax.pure_callback and "
-            'pass jac="fd". If it reads a pandas object or a masked array, convert that to a '
-            "plain NumPy array first."
+            f"an `if`. {NOT_TRACEABLE}"
         ) from error
 
 
@@ -174,13 +185,13 @@ def split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
     return output[0], output[1]
 
 
-def _as_real_scalar(value: Any) -> Array:
+def as_real_scalar(value: Any, xp: Any = jnp) -> Array:
     if not (hasattr(value, "dtype") or isinstance(value, float | int | complex)):
         raise TypeError(
             f"fun must return a real scalar, but returned a {type(value).__name__}. "
             "To return (value, aux), pass has_aux=True."
         )
-    array = jnp.asarray(value)
+    array: Array = xp.asarray(value)
     if array.size != 1:
         raise ValueError(
             f"fun must return a scalar, but returned shape {array.shape}. Sum its terms, or use "

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,13 @@ class Route(enum.Enum):
     DIFFERENCES = enum.auto()
 
 
+class WarmStart(NamedTuple):
+    """The objective starts an inner search from one of its arrays, and has the result in `aux`."""
+
+    param: int
+    aux: int
+
+
 @dataclasses.dataclass(frozen=True)
 class ProblemSpec:
     """The static half of a problem."""
@@ -58,6 +65,7 @@ class ProblemSpec:
     is_black_box: bool = dataclasses.field(default=False, kw_only=True)
     # While a solve is traced: the relative noise of the values, if that is one of its inputs.
     noise: Any = dataclasses.field(default=None, kw_only=True, compare=False)
+    warm_start: WarmStart | None = dataclasses.field(default=None, kw_only=True)
     # Its problem's `outputs(x, wants_aux)` gives the gradient and `aux`, to be compiled only once.
     has_one_program: ClassVar[bool] = False
 
@@ -94,6 +102,11 @@ class ProblemSpec:
     def least_curvature(self) -> Any:
         """The relative eigenvalue that a minimum must exceed."""
         return self.zero_curvature
+
+    @property
+    def least_gain(self) -> float:
+        """The share of f below which a step is not worth taking."""
+        return ROUNDINGS * self.objective.eps
 
     def value_noise(self, magnitude: Array, terms: Array) -> Array:
         """The rounding error of f. `terms` is the size of what may cancel in it."""
@@ -149,7 +162,7 @@ class Problem:
             return jax.grad(self.value)(x)
         if self.spec.gradient is Route.FORWARD:
             return self._on_unit_vectors(lambda v: jax.jvp(self.value, (x,), (v,))[1], x)
-        steps = self._steps(x, objective.eps ** (1 / 3))
+        steps = self._steps(x, objective.eps, 2)
         return differences.central(self.value, x, steps, self.box)
 
     def hessian(self, x: Array, gradient: Array) -> Array:
@@ -162,7 +175,7 @@ class Problem:
             steps = (
                 differences.fixed_steps(x, step)
                 if step
-                else self._steps(x, self.spec.hessian_error)
+                else self._steps(x, self.spec.gradient_error, 1)
             )
             return differences.forward_hessian(self.gradient, x, gradient, steps, self.box)
         return self._on_unit_vectors(self.hessian_product(x, gradient), x)
@@ -186,7 +199,7 @@ class Problem:
         if self.spec.hessian is Route.REVERSE:
             pull_back = jax.vjp(self.gradient, x)[1]
             return lambda v: pull_back(like(x, v))[0]
-        steps = self._steps(x, self.spec.hessian_error)
+        steps = self._steps(x, self.spec.gradient_error, 1)
         return functools.partial(
             differences.directional_difference, self.gradient, x, gradient, steps, self.box
         )
@@ -195,9 +208,9 @@ class Problem:
         """Whether the Hessian has entries that its storage leaves out."""
         return False
 
-    def _steps(self, x: Array, relative: float) -> Array:
+    def _steps(self, x: Array, noise: float, order: int) -> Array:
         scale = jnp.maximum(jnp.abs(x), 1 if self.typical is None else self.typical)
-        return differences.exact_steps(x, relative * scale)
+        return differences.exact_steps(x, differences.step(noise, scale, order))
 
     def _on_unit_vectors(self, linear: Callable[[Array], T], x: Array) -> T:
         units = checkpoint_name(jnp.eye(x.size, dtype=x.dtype), UNIT_VECTORS)

@@ -19,9 +19,8 @@ from jaxnewton._problem.objective import (
     trace_derivative,
     trace_objective,
 )
-from jaxnewton._problem.problem import Route
+from jaxnewton._problem.problem import ProblemSpec, Route
 from jaxnewton._problem.routes import choose_squares_routes
-from jaxnewton._problem.squares import SquaresSpec
 
 
 class Shape(NamedTuple):
@@ -50,7 +49,7 @@ class Shape(NamedTuple):
 class Traced(NamedTuple):
     """`aux` rebuilds `(flat, (raw, kept, scale, aux))`. What is not in use there is `None`."""
 
-    spec: SquaresSpec
+    spec: ProblemSpec
     params: Params
     aux: AuxLayout
     shape: Shape
@@ -76,9 +75,9 @@ def trace_residuals(
 
     def raw_rows(x: Any, where: Any, args: Any) -> tuple[Array, Any, Any]:
         values, aux = split_aux(residuals(x, *args), has_aux, "residuals")
-        flat, shape = _flatten(values, layout.dtype)
+        flat, shape = flatten_residuals(values, layout.dtype)
         shapes.append(shape)
-        kept = None if where is None else _flatten_mask(where, shape)
+        kept = None if where is None else flatten_mask(where, shape)
         return flat if kept is None else jnp.where(kept, flat, 0), kept, aux
 
     def half_sum_of_squares(x: Any, where: Any, scale: Any, *args: Any) -> tuple[Array, Any]:
@@ -89,15 +88,15 @@ def trace_residuals(
         return (jnp.sum(flat * flat) / 2).astype(coarsest), (flat, rest)
 
     def jacobian(x: Any, where: Any, scale: Any, *args: Any) -> Array:
-        matrix = _flatten_jacobian(jac(x, *args), shapes[-1], layout)
+        matrix = flatten_jacobian(jac(x, *args), shapes[-1], layout)
         if where is not None:
-            matrix = jnp.where(_flatten_mask(where, shapes[-1])[:, None], matrix, 0)
+            matrix = jnp.where(flatten_mask(where, shapes[-1])[:, None], matrix, 0)
         if scale is None:
             return matrix
         z = (raw_rows(x, where, args)[0] / scale) ** 2
         return matrix * ROBUST[loss].softened_slope(jnp, z)[:, None]
 
-    args = (_as_masks(where), scale, *args)
+    args = (as_masks(where), scale, *args)
     objective, params, aux = trace_objective(
         half_sum_of_squares, x0, layout, args, has_aux=True, name="residuals"
     )
@@ -118,24 +117,24 @@ def _parts(tree: Any, name: str) -> tuple[Any, Any, Shape]:
     if not any(map(is_complex, jax.tree.leaves(tree))):
         real, layout = as_arrays(tree, name)
         return real, None, Shape(layout, (False,) * len(layout.shapes))
-    real, layout = as_arrays(jax.tree.map(jnp.real, tree), name)
-    imaginary, _ = as_arrays(jax.tree.map(jnp.imag, tree), name)
+    real, layout = as_arrays(jax.tree.map(np.real, tree), name)
+    imaginary, _ = as_arrays(jax.tree.map(np.imag, tree), name)
     # A list of numbers has become one leaf.
     kinds = [any(map(is_complex, jax.tree.leaves(a))) for a in layout.structure.flatten_up_to(tree)]
     return real, imaginary, Shape(layout, tuple(kinds))
 
 
-def _flatten(values: Any, dtype: np.dtype) -> tuple[Array, Shape]:
+def flatten_residuals(values: Any, dtype: np.dtype, xp: Any = jnp) -> tuple[Array, Shape]:
     if not any(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(values)):
         raise ValueError("residuals returned nothing. Return at least one number.")
     real, imaginary, shape = _parts(values, "The result of residuals")
-    flat = shape.real.flatten(real)
+    flat = shape.real.flatten(real, xp)
     if imaginary is not None:
-        flat = shape.with_imaginary(jnp, flat, shape.real.flatten(imaginary))
+        flat = shape.with_imaginary(xp, flat, shape.real.flatten(imaginary, xp))
     return flat.astype(dtype), shape
 
 
-def _flatten_jacobian(jacobian: Any, shape: Shape, layout: Layout) -> Array:
+def flatten_jacobian(jacobian: Any, shape: Shape, layout: Layout, xp: Any = jnp) -> Array:
     real, imaginary, (found, _) = _parts(jacobian, "The result of jac")
     m, n = shape.real.n, layout.n
     is_matrix = found.shapes == ((m, n),) or (min(m, n) == 1 and found.shapes == ((m * n,),))
@@ -149,17 +148,17 @@ def _flatten_jacobian(jacobian: Any, shape: Shape, layout: Layout) -> Array:
 
     def matrix(part: Any) -> Array:
         return (
-            layout.flatten(part).reshape(m, n)
+            layout.flatten(part, xp).reshape(m, n)
             if is_matrix
             else layout.join_blocks(shape.real, part)
         )
 
     if imaginary is None:
         return matrix(real)
-    return shape.with_imaginary(jnp, matrix(real), matrix(imaginary), axis=0)
+    return shape.with_imaginary(xp, matrix(real), matrix(imaginary), axis=0)
 
 
-def _as_masks(where: Any) -> Any:
+def as_masks(where: Any) -> Any:
     def as_mask(leaf: Any) -> Any:
         mask = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         if mask.dtype != bool:
@@ -173,7 +172,7 @@ def _as_masks(where: Any) -> Any:
     return jax.tree.map(as_mask, where, is_leaf=is_list)
 
 
-def _flatten_mask(where: Any, shape: Shape) -> Array:
+def flatten_mask(where: Any, shape: Shape, xp: Any = jnp) -> Any:
     masks, structure = jax.tree.flatten(where)
     if jax.tree_util.treedef_is_leaf(structure):
         masks = masks * len(shape.real.shapes)
@@ -185,11 +184,11 @@ def _flatten_mask(where: Any, shape: Shape) -> Array:
     parts = []
     for mask, wanted in zip(masks, shape.real.shapes, strict=True):
         try:
-            parts.append(jnp.broadcast_to(mask, wanted).ravel())
+            parts.append(xp.broadcast_to(mask, wanted).ravel())
         except (TypeError, ValueError):
             raise ValueError(
                 f"where has shape {mask.shape}, which does not broadcast to that of the residuals, "
                 f"{wanted}. For a mask for each fit of a batch, map it with jax.vmap."
             ) from None
-    flat = parts[0] if len(parts) == 1 else jnp.concatenate(parts)
-    return shape.with_imaginary(jnp, flat, flat)
+    flat = parts[0] if len(parts) == 1 else xp.concatenate(parts)
+    return shape.with_imaginary(xp, flat, flat)

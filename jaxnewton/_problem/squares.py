@@ -43,6 +43,11 @@ class SquaresSpec(ProblemSpec):
         """The square of the least singular value that the final J's own error could not produce."""
         return super().gradient_error ** 1.6
 
+    @property
+    def least_gain(self) -> float:
+        """A black box with 100 rows ends within 1e-4 standard errors of its minimum."""
+        return float(self.objective.eps**0.6) if self.is_black_box else super().least_gain
+
     def value_noise(self, magnitude: Array, terms: Array) -> Array:
         """What cancels does so in the residuals, before they are squared."""
         in_residuals = ROUNDINGS * self.precision * jnp.sqrt(terms)
@@ -79,7 +84,7 @@ class SquaresProblem(Problem):
             return differences.along_each_axis(
                 lambda w: pull_back(w)[0], jnp.ones_like(residuals)
             ).T
-        steps = self._steps(x, objective.eps ** (1 / 3))
+        steps = self._steps(x, objective.eps, 2)
         return differences.central(self.residuals, x, steps, self.box)
 
     def pull(self, x: Array, weights: Array) -> Array:

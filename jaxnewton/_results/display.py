@@ -38,7 +38,9 @@ def _is_readable(result: Any) -> bool:
         return False
     if not getattr(result.status, "is_fully_addressable", True):
         return False
-    return result.status.dtype.kind == "i" and bool(np.isin(result.status, list(Status)).all())
+    return np.asarray(result.status).dtype.kind == "i" and bool(
+        np.isin(result.status, list(Status)).all()
+    )
 
 
 def _table(result: Any) -> Table:

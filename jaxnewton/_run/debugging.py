@@ -1,6 +1,5 @@
 """Solves under `checkify` and `jax.debug_nans`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,8 @@ from jax import Array
 from jax.experimental import checkify
 
 from jaxnewton._methods.iteration import Inputs, Iteration, Solution
-from jaxnewton._run.plain import run_plain
+from jaxnewton._run.path import Facts
+from jaxnewton._run.primitive import bind_solve
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.walk import primitives
 
@@ -23,8 +23,10 @@ def has_checks(iteration: Iteration) -> bool:
 
 def run_checked(iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]) -> Any:
     """Each member's error and solution. `checkify` itself refuses a batched loop."""
-    alone = Batch((), ((),) * len(leaves))
-    member = functools.partial(run_plain, iteration, alone, structure)
+    alone = Batch.of_one(leaves)
+    member = lambda own: bind_solve(
+        Facts.of(iteration, alone, structure, own, is_transformed=True), own
+    )
     return batch.in_turn(checkify.checkify(member), leaves)
 
 
@@ -41,7 +43,7 @@ def without_own_nans(
     Those of a rejected trial or a failed factorisation are part of a healthy solve.
     """
     with jax.debug_nans(False):
-        outcome, aux = drive()
+        outcome, aux, _ = drive()
         if outcome.history is not None:
             rows = jnp.minimum(jnp.arange(len(outcome.history.fun)), outcome.point.nit)
             outcome = outcome._replace(history=jax.tree.map(lambda a: a[rows], outcome.history))

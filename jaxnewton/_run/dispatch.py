@@ -1,4 +1,4 @@
-"""Pick the driver. A plain `jax.vmap` arrives here through `custom_vmap`."""
+"""Gather the facts of a traced solve. A plain `jax.vmap` arrives here through `custom_vmap`."""
 
 import functools
 from collections.abc import Callable
@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxnewton._methods.iteration import Inputs, Iteration, Solution
 from jaxnewton._run import debugging, devices
-from jaxnewton._run.native import run_native
-from jaxnewton._run.plain import run_plain
+from jaxnewton._run.path import Facts
+from jaxnewton._run.primitive import bind_solve
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.types import varying_axes
 
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 def run(iteration: Iteration, inputs: Inputs) -> Solution:
     leaves, structure = jax.tree.flatten(inputs)
-    alone = Batch((), ((),) * len(leaves))
+    alone = Batch.of_one(leaves)
     if debugging.has_checks(iteration):
         checked = functools.partial(debugging.run_checked, iteration, structure)
         return debugging.report(*_mappable(checked, alone)(leaves))
@@ -45,12 +45,13 @@ def _mappable(run: Callable[[Batch, list[Array]], T], batch: Batch) -> Callable[
 def _run_on_devices(
     iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]
 ) -> Solution:
-    run = lambda batch, leaves: run_native(iteration, batch, structure, leaves)
+    def run(batch: Batch, leaves: list[Array], **facts: bool) -> Solution:
+        return bind_solve(Facts.of(iteration, batch, structure, leaves, **facts), leaves)
+
     objective, mesh = iteration.spec.objective, devices.open_mesh(leaves)
     varies = objective.varying_axes or any(varying_axes(jax.typeof(leaf)) for leaf in leaves)
     if mesh is None and not varies:
         return run(batch, leaves)
     if mesh and any(splits := devices.share_out(mesh, objective.fun.jaxpr, batch, leaves)):
         return devices.on_each_device(run, mesh, splits, batch, leaves)
-    # Only the loop as it is written can be partitioned, or checked by `shard_map`.
-    return run_plain(iteration, batch, structure, leaves, lockstep=True)
+    return run(batch, leaves, is_transformed=True)

@@ -1,6 +1,6 @@
-"""Solve concrete arrays by a direct call of machine code, with nothing for XLA to compile.
+"""Solve concrete arrays at once, where the path allows with nothing for XLA to compile.
 
-A bare `jax.vmap` runs eagerly too. It reaches that call through a primitive, which hands any other
+A bare `jax.vmap` runs eagerly too. It reaches the solver through a primitive, which hands any other
 transformation to the compiled solve.
 """
 
@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
@@ -20,10 +19,10 @@ from jaxnewton._tracing.batch import Batch
 
 @dataclasses.dataclass(eq=False)
 class _Choice:
-    """Two functions of the leaves. `directly` takes a batch, and may decline with `None`."""
+    """Two functions of a batch and its leaves. `now` has concrete ones, and `in_xla` any."""
 
-    directly: Callable[[Batch, list[Any]], Any]
-    compiled: Callable[[list[Any]], Any]
+    now: Callable[[Batch, list[Any]], Any]
+    in_xla: Callable[[Batch, list[Any]], Any]
     # That of their result, once one has run.
     structure: Any = None
 
@@ -32,24 +31,17 @@ class _Choice:
         return leaves
 
     def through_xla(self, batch: Batch, *leaves: Any) -> list[Any]:
-        return self.flatten(batch.vmap(self.compiled)(list(leaves)))
+        return self.flatten(self.in_xla(batch, list(leaves)))
 
 
-def run_eagerly(directly: Any, compiled: Any, leaves: list[Any]) -> Any:
-    choice, alone = _Choice(directly, compiled), Batch((), ((),) * len(leaves))
+def run_eagerly(now: Any, in_xla: Any, leaves: list[Any]) -> Any:
+    choice, alone = _Choice(now, in_xla), Batch.of_one(leaves)
     outputs = _primitive.bind(*leaves, choice=choice, batch=alone)
     return choice.structure.unflatten(outputs)
 
 
-def _is_on_default_cpu(leaf: Any) -> bool:
-    return not isinstance(leaf, jax.Array) or leaf.devices() == {jax.local_devices()[0]}
-
-
 def _run(*leaves: Any, choice: _Choice, batch: Batch) -> list[Any]:
-    result = choice.directly(batch, list(leaves)) if all(map(_is_on_default_cpu, leaves)) else None
-    if result is None:
-        return choice.through_xla(batch, *leaves)
-    return list(jax.device_put(choice.flatten(jax.tree.map(np.asarray, result))))
+    return choice.flatten(choice.now(batch, list(leaves)))
 
 
 def _map(leaves: Sequence[Any], axes: Sequence[Any], *, choice: _Choice, batch: Batch) -> Any:

@@ -30,16 +30,16 @@ _relays: list[_Relay] = []
 _lock = threading.Lock()
 
 
-def run_interruptibly(compiled: Callable[..., T], iteration: Iteration, *inputs: Any) -> T:
-    """`compiled(iteration, *inputs)`."""
+def run_interruptibly(compiled: Callable[..., T], iteration: Iteration, is_batch: bool) -> T:
+    """`compiled(iteration)`. Only a batch or a solve that calls the host pays for polling."""
     watch, objective = iteration.watch, iteration.spec.objective
-    polls = objective.calls_host
+    polls = is_batch or objective.calls_host
     ours = watch.verbose or watch.callback or isinstance(iteration.spec, SparseSpec)
     if not (polls or ours) or is_staging():
-        return compiled(iteration, *inputs)
+        return compiled(iteration)
     with _relayed(watch.callback) as callback, interruptible():
         watch = dataclasses.replace(watch, callback=callback, polls=polls)
-        result = compiled(dataclasses.replace(iteration, watch=watch), *inputs)
+        result = compiled(dataclasses.replace(iteration, watch=watch))
         jax.block_until_ready([a for a in jax.tree.leaves(result) if _is_concrete(a)])
         if callback:
             jax.effects_barrier()

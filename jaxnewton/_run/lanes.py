@@ -25,6 +25,11 @@ class Lanes:
     structure: Any
     leaves: list[Array]
 
+    @property
+    def inputs(self) -> Inputs:
+        inputs: Inputs = self.structure.unflatten(self.leaves)
+        return inputs
+
     def each(self, function: Callable[..., T], *arguments: Any) -> T:
         """`function(inputs, *arguments)` for every member."""
 

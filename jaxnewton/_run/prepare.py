@@ -83,8 +83,6 @@ def make_spec(
     hess: Derivative,
     sparsity: Any,
 ) -> tuple[ProblemSpec, Params]:
-    check_derivative("jac", jac)
-    check_derivative("hess", hess)
     pattern = find_pattern(sparsity, objective, params)
     if callable(jac):
         program, values = trace_derivative("jac", jac, flatten_gradient, objective, args)
@@ -104,7 +102,7 @@ def make_spec(
         warnings.warn(
             "The objective has no second derivative in JAX, so its Hessian comes from forward "
             'differences of the gradient. Pass hess="fd" to silence this.',
-            stacklevel=3,
+            stacklevel=4,
         )
     if isinstance(hess, FixedDifferences):
         spec = dataclasses.replace(spec, hessian_step=hess.step)

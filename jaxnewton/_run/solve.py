@@ -11,19 +11,22 @@ import numpy as np
 from jax import lax
 
 from jaxnewton._certificate.judge import ON_KINK
+from jaxnewton._inputs.layout import Layout
 from jaxnewton._methods.base import Method
 from jaxnewton._methods.iteration import Inputs, Iteration, Solution
 from jaxnewton._methods.stop import Rules, Stop
 from jaxnewton._methods.watch import Iterate
+from jaxnewton._problem.black_box import BlackBox
 from jaxnewton._problem.box import Box
-from jaxnewton._problem.objective import Params
+from jaxnewton._problem.objective import NOT_TRACEABLE, Params
 from jaxnewton._problem.problem import ProblemSpec, Route
-from jaxnewton._problem.task import Point
 from jaxnewton._results.result import Result
-from jaxnewton._run import implicit, native, prepare
+from jaxnewton._run import implicit, prepare
 from jaxnewton._run.devices import open_mesh
 from jaxnewton._run.eager import run_eagerly
 from jaxnewton._run.interrupt import run_interruptibly
+from jaxnewton._run.path import Evaluator, Facts
+from jaxnewton._run.solver import Solver, solver_for
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.fingerprint import stable
 from jaxnewton._tracing.host import is_staging
@@ -52,23 +55,86 @@ def vary_with(box: Box | None, x0: Any) -> Any:
 
 
 def solve(
-    spec: ProblemSpec, method: Method, x0: Any, params: Params, box: Box | None, options: Options
+    spec: ProblemSpec,
+    method: Method,
+    x0: Any,
+    params: Params,
+    box: Box | None,
+    options: Options,
+    black_box: BlackBox | None = None,
 ) -> Result:
     """The result's `aux` is a list of arrays."""
     iteration, inputs = set_up(spec, method, x0, params, box, options)
-    if is_staging() or not _may_run_directly(iteration):
-        return run_interruptibly(_compiled, iteration, inputs)
     leaves, structure = jax.tree.flatten(inputs)
+    in_xla = functools.partial(_in_xla, iteration, structure)
+    if is_staging() or spec.objective.varying_axes:
+        return in_xla(Batch.of_one(leaves), leaves)
 
-    def directly(batch: Batch, leaves: list[Any]) -> Result | None:
-        run = direct_solve(iteration, jax.tree.unflatten(structure, leaves), batch)
-        return run and run(leaves)
+    def now(batch: Batch, leaves: list[Any]) -> Result:
+        inputs = jax.tree.unflatten(structure, leaves)
+        solver = prepare_solver(iteration, batch, inputs)
+        if solver.path.evaluator is Evaluator.XLA:  # The arrays stay on their devices.
+            solver.explain()
+            return in_xla(batch, leaves)
+        flat = _with_flat_start(spec.objective.layout, batch, inputs)
+        result: Result = jax.device_put(
+            jax.tree.map(np.asarray, run_solver(solver, flat, black_box))
+        )
+        return result
 
-    compiled = lambda leaves: run_interruptibly(
-        _compiled, iteration, jax.tree.unflatten(structure, leaves)
-    )
-    result: Result = run_eagerly(directly, compiled, leaves)
+    result: Result = run_eagerly(now, in_xla, leaves)
     return result
+
+
+def prepare_solver(iteration: Iteration, batch: Batch, inputs: Inputs) -> Solver:
+    """For concrete inputs like these, once their `x0` is flat."""
+    layout, leaves = iteration.spec.objective.layout, jax.tree.leaves(inputs)
+    starts, config = len(layout.shapes), cast(Any, jax.config)
+    span = _span_of_start(layout, batch)
+    sizes = [size for size, has in zip(batch.shape, span, strict=True) if has]
+    x0: Any = np.broadcast_to(layout.dtype.type(0), (*sizes, layout.n))
+    is_on_cpu = (
+        jax.default_backend() == "cpu"
+        and config.jax_default_device is None
+        and jax.sharding.get_abstract_mesh().empty
+        and all(a.devices() == {jax.local_devices()[0]} for a in leaves if isinstance(a, jax.Array))
+    )
+    flat, structure = (
+        Batch(batch.shape, (span, *batch.spans[starts:])),
+        jax.tree.structure(inputs._replace(x0=x0)),
+    )
+    known = {"is_eager": True, "is_on_cpu": is_on_cpu}
+    return solver_for(Facts.of(iteration, flat, structure, [x0, *leaves[starts:]], **known))
+
+
+def run_solver(solver: Solver, leaves: list[Any], black_box: BlackBox | None = None) -> Result:
+    """In NumPy arrays, unless JAX is tracing and XLA is the evaluator."""
+    solver.explain()
+    facts, bounds = solver.facts, None
+    if solver.path.evaluator is Evaluator.XLA:
+        result = _in_xla(facts.iteration, facts.structure, facts.batch, leaves)
+        return result if isinstance(result.fun, jax.core.Tracer) else jax.device_get(result)
+    if facts.inputs.box is not None:
+        box, spans = (facts.structure.unflatten(each).box for each in (leaves, facts.batch.spans))
+        sides = (np.asarray(side, facts.inputs.x0.dtype) for side in box)
+        bounds = np.stack(list(map(facts.batch.spread, sides, spans)), -2)
+    return as_result(facts.iteration, solver.in_numpy(leaves, black_box), 0, bounds)
+
+
+def _span_of_start(layout: Layout, batch: Batch) -> tuple[bool, ...]:
+    return tuple(map(any, zip(*batch.spans[: len(layout.shapes)], strict=True)))
+
+
+def _with_flat_start(layout: Layout, batch: Batch, inputs: Inputs) -> list[Any]:
+    span, parts = (
+        _span_of_start(layout, batch),
+        zip(jax.tree.leaves(inputs.x0), batch.spans, layout.sizes, strict=False),
+    )
+    spread = ((batch.spread(np.asarray(a), own, span), size) for a, own, size in parts)
+    rows = [part.reshape(*part.shape[: sum(span)], size) for part, size in spread]
+    return jax.tree.leaves(
+        inputs._replace(x0=cast(Any, np.concatenate(rows, -1, dtype=layout.dtype)))
+    )
 
 
 def set_up(
@@ -94,6 +160,7 @@ def set_up(
         maxiter=prepare.count_option("maxiter", maxiter),
         when_params=when_params,
         box=box,
+        noise=layout.dtype.type(spec.objective.eps) if spec.is_black_box else None,
     )
     iteration = Iteration(spec, method, rules, watch)
     return dataclasses.replace(iteration, holds_kinks=_holds_kinks(iteration)), inputs
@@ -104,69 +171,21 @@ def _holds_kinks(iteration: Iteration) -> bool:
     spec = iteration.spec
     return (
         iteration.method.can_hold_kinks
-        and not iteration.is_sparse
+        and not (iteration.is_sparse or spec.is_black_box)
         and Route.DIFFERENCES not in (spec.gradient, spec.hessian)
         and may_have_kinks(spec.objective.fun.jaxpr)
     )
 
 
-def _may_run_directly(iteration: Iteration) -> bool:
-    """Differences are calibrated by XLA first, and only XLA knows of other devices."""
-    spec, config = iteration.spec, cast(Any, jax.config)
-    return (
-        native.applies(iteration, Batch((), ()), ())
-        and Route.DIFFERENCES not in (spec.gradient, spec.hessian)
-        and not (spec.objective.fun.jaxpr.effects or spec.objective.varying_axes)
-        and jax.sharding.get_abstract_mesh().empty
-        and jax.default_backend() == "cpu"
-        and config.jax_default_device is None
-    )
-
-
-def direct_solve(
-    iteration: Iteration, inputs: Inputs, batch: Batch
-) -> Callable[[list[Any]], Result] | None:
-    """A function from the leaves of such inputs to a result in NumPy; or `None` if XLA is needed.
-
-    The function does not check its arguments: they must have the shapes of these.
-    """
-    layout, starts = iteration.spec.objective.layout, len(jax.tree.leaves(inputs.x0))
-    span = tuple(map(any, zip(*batch.spans[:starts], strict=True)))
-    flat = Batch(batch.shape, (span, *batch.spans[starts:]))
-    structure = jax.tree.structure(inputs._replace(x0=cast(Any, 0)))
-
-    def flatten(leaves: list[Any]) -> list[Any]:
-        parts = (
-            batch.spread(np.asarray(a), own, span)
-            for a, own in zip(leaves[:starts], batch.spans, strict=False)
-        )
-        rows = [
-            part.reshape(*part.shape[: sum(span)], size)
-            for part, size in zip(parts, layout.sizes, strict=True)
-        ]
-        return [np.concatenate(rows, -1, dtype=layout.dtype), *leaves[starts:]]
-
-    if not (_may_run_directly(iteration) and batch.size):
-        return None
-    avals = native.member_avals(flat, flatten(jax.tree.leaves(inputs)))
-    whole = native.as_one_call(iteration, flat, structure, avals)
-    if whole is None:
-        return None
-
-    def run(leaves: list[Any]) -> Result:
-        bounds = None
-        if inputs.box is not None:
-            sides = zip(leaves[-2:], batch.spans[-2:], strict=True)
-            bounds = np.stack(
-                [batch.spread(np.asarray(a, layout.dtype), own) for a, own in sides], -2
-            )
-        return as_result(iteration, whole.in_numpy(flatten(leaves)), 0, bounds)
-
-    return run
-
-
-def _compiled(iteration: Iteration, inputs: Inputs) -> Result:
-    return _jitted(iteration)(inputs)
+def _in_xla(iteration: Iteration, structure: Any, batch: Batch, leaves: list[Any]) -> Result:
+    if iteration.spec.is_black_box:
+        raise TypeError(f"This solve is being differentiated or compiled. {NOT_TRACEABLE}")
+    member = lambda iteration, leaves: _jitted(iteration)(structure.unflatten(leaves))
+    run = lambda iteration: batch.vmap(functools.partial(member, iteration))(leaves)
+    is_concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    is_long = bool(batch.shape) and is_concrete and jax.default_backend() == "cpu"
+    result: Result = run_interruptibly(run, iteration, is_long and open_mesh(leaves) is None)
+    return result
 
 
 @functools.lru_cache(_CACHED_PROGRAMS)
@@ -211,7 +230,7 @@ def as_result(iteration: Iteration, solution: Solution, calibration: Any, bounds
         hess=hess,
         hess_inv=outcome.hess_inv,
         nit=point.nit,
-        **_evaluations(iteration, point, calibration, bounded=bounds is not None),
+        **_evaluations(iteration, solution, calibration, bounded=bounds is not None),
         status=point.status,
         success=outcome.success,
         aux=solution.aux,
@@ -223,11 +242,13 @@ def as_result(iteration: Iteration, solution: Solution, calibration: Any, bounds
 
 
 def _evaluations(
-    iteration: Iteration, point: Point, calibration: Any, bounded: bool
+    iteration: Iteration, solution: Solution, calibration: Any, bounded: bool
 ) -> dict[str, Any]:
     """The counts, with the evaluations that finite differences make, but not the verdict's few."""
-    spec, n = iteration.spec, point.x.shape[-1]
-    nfev = njev = point.nfev
+    spec, point = iteration.spec, solution.outcome.point
+    nfev, njev, n = point.nfev, point.nfev, point.x.shape[-1]
+    if solution.calls is not None:
+        return {"nfev": solution.calls[0], "njev": solution.calls[1], "nhev": point.nhev}
     if spec.hessian is Route.DIFFERENCES:
         njev = njev + point.nhev * (n if iteration.method.forms_hessian else 1)
     if spec.gradient is Route.DIFFERENCES:

@@ -21,6 +21,10 @@ class Batch:
     shape: tuple[int, ...]
     spans: tuple[tuple[bool, ...], ...]
 
+    @classmethod
+    def of_one(cls, leaves: Sequence[Any]) -> "Batch":
+        return cls((), ((),) * len(leaves))
+
     @property
     def size(self) -> int:
         return math.prod(self.shape)

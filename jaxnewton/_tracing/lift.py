@@ -32,7 +32,7 @@ class Program:
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
     key: Hashable = dataclasses.field(repr=False)
 
-    @property
+    @functools.cached_property
     def calls_host(self) -> bool:
         return always_calls_host(self.jaxpr)
 

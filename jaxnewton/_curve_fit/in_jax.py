@@ -1,0 +1,53 @@
+"""Fit JAX data, which keep their precision and may be under `jit`, `vmap` or `grad`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnewton._curve_fit.answer import Answer, conclude
+from jaxnewton._curve_fit.arguments import Call, Data, Settings, as_float, is_traced
+from jaxnewton._curve_fit.chunks import fit_in_chunks
+from jaxnewton._curve_fit.fitter import NotCompiled, callback_programs, names_for, trace_programs
+from jaxnewton._curve_fit.points import Policy, as_points, batched_points, member_of
+from jaxnewton._curve_fit.problem import solve_in_jax
+from jaxnewton._tracing.host import is_staging
+
+
+def fit_in_jax(call: Call, settings: Settings, policy: Policy) -> tuple[Answer, str | None]:
+    """The answer; and why the model was not compiled, if it was not."""
+
+    def spread(array: Any, axes: int) -> Any:
+        if not axes or array.shape[:axes] == call.batch:
+            return array
+        return jnp.broadcast_to(array, call.batch + array.shape[axes:])
+
+    leading = Data(*(len(call.batch) if axes else 0 for axes in call.leading))
+    call = call._replace(data=Data(*map(spread, call.data, call.leading)), leading=leading)
+    points, obstacle = as_points(call, policy, call.data.start.dtype), None
+    batched = batched_points(leading, points, call.is_covariance)
+    member = member_of(points, batched, (0,) * len(call.batch))
+    try:
+        programs, constants = trace_programs(settings, member, not batched.x, in_jax=True)
+    except NotCompiled as error:
+        obstacle = str(error)
+    if obstacle is not None:
+        if not (is_traced((points, settings.loss_scale)) or is_staging()):
+            return _on_host(call, settings, policy), obstacle
+        programs, constants = callback_programs(settings, member)
+        settings = settings if programs.jac else settings._replace(jac="fd")
+    fit = solve_in_jax(programs, constants, settings, points, batched, len(call.batch))
+    return conclude(fit, points, settings, names_for(settings.f, member.start.size)), obstacle
+
+
+def _on_host(call: Call, settings: Settings, policy: Policy) -> Answer:
+    """A black box gets NumPy arrays anyway. The answer has the data's precision."""
+    data, dtype = jax.device_get(call.data), call.data.start.dtype
+    data = Data(*data[:3], *(None if a is None else a.astype(float) for a in data[3:]))
+    with jax.enable_x64(True):
+        popt, pcov, fit = fit_in_chunks(call._replace(data=data), settings, policy, True, None)[0]
+        answer = Answer(popt, pcov, fit() if callable(fit) else fit)
+    rounded = lambda a: jnp.asarray(as_float(np.asarray(a), dtype) if a.dtype.kind in "fc" else a)
+    answer = jax.tree.map(rounded, answer)
+    return answer

@@ -1,0 +1,178 @@
+"""A curve's fit, stated as a sum of squares: for JAX to transform, or prepared for NumPy data."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnewton._curve_fit.arguments import NeedsJax, Settings, is_traced
+from jaxnewton._curve_fit.points import Points, member_of, weigh
+from jaxnewton._inputs.layout import Layout
+from jaxnewton._methods.iteration import Inputs
+from jaxnewton._methods.levenberg import Levenberg
+from jaxnewton._problem.black_box import black_box_spec
+from jaxnewton._problem.box import Box
+from jaxnewton._problem.objective import Params
+from jaxnewton._problem.residuals import Traced, trace_residuals
+from jaxnewton._results.dispersion import completed
+from jaxnewton._results.result import Result
+from jaxnewton._run.solve import Options, prepare_solver, run_solver, set_up, solve
+from jaxnewton._tracing.batch import Batch
+from jaxnewton._tracing.lift import Program
+
+# Forward mode is safe from NaN in the unused side of np.where, but its cost grows faster with n.
+_MAX_FORWARDS = 8
+# The point at which a program is checked lies this far from the solution, relatively.
+_NUDGE = 1e-3
+
+
+class Programs(NamedTuple):
+    """f; and jac, if it is a function."""
+
+    model: Program
+    jac: Program | None
+
+
+class CurveProblem:
+    """For NumPy arrays of these shapes. Without `programs`, the model is a black box."""
+
+    def __init__(
+        self,
+        programs: Programs | None,
+        constants: Any,
+        settings: Settings,
+        points: Points,
+        batched: Points,
+    ) -> None:
+        member, self.programs = member_of(points, batched, (0,)), programs
+        self._traced, self._own_constants = None, Params(())
+        if programs is None:
+            spec, params = black_box_spec(Layout.of(member.start), True, settings.jac), Params(())
+        else:
+            self._traced = _trace(programs, constants, settings, member, is_checked=True)
+            spec, params = self._traced.spec, self._traced.params
+            count = len(jax.tree.leaves(_arguments(constants, settings, member)))
+            self._own_constants = Params(*(each[:-count] for each in params))
+        options = _options(settings)
+        iteration, self._inputs = set_up(
+            spec, Levenberg(), member.start, params, _box(member), options
+        )
+        inputs = self._inputs_for(constants, settings, points)
+        if is_traced(inputs):
+            raise NeedsJax
+        shape = points.y.shape[: int(batched.y)]
+        pairs = zip(*map(jax.tree.leaves, (inputs, self._inputs)), strict=True)
+        spans = tuple((np.ndim(all_) > np.ndim(one),) * len(shape) for all_, one in pairs)
+        self._solver = prepare_solver(iteration, Batch(shape, spans), inputs)
+        self._inputs = self._inputs._replace(params=Params(()))  # It is not to keep the data.
+
+    def solve(
+        self, constants: Any, settings: Settings, points: Points, model: Any = None
+    ) -> tuple[Result, Traced]:
+        """The two arguments of `completed`. A black box needs its `PythonModel`."""
+        fit = run_solver(
+            self._solver, jax.tree.leaves(self._inputs_for(constants, settings, points)), model
+        )
+        if isinstance(fit.fun, jax.core.Tracer):
+            raise NeedsJax
+        spec = self._solver.facts.iteration.spec
+        return fit, self._traced or Traced(spec, Params(()), model.aux_layout, model.shape)
+
+    def _inputs_for(self, constants: Any, settings: Settings, points: Points) -> Inputs:
+        """A traced function's parameters are its own constants, and then its arguments' arrays."""
+        params = own = self._own_constants
+        if self.programs is not None:
+            given = jax.tree.leaves(_arguments(constants, settings, points))
+            params = Params((*own.fun, *given), (*own.jac, *given) if self.programs.jac else ())
+        changes = {"x0": points.start, "maxiter": settings.maxiter, "box": _box(points)}
+        return self._inputs._replace(params=params, **changes)
+
+
+def solve_in_jax(
+    programs: Programs,
+    constants: Any,
+    settings: Settings,
+    points: Points,
+    batched: Points,
+    axes: int,
+) -> Result:
+    def member(points: Points) -> Result:
+        traced = _trace(programs, constants, settings, points, is_checked=False)
+        fit = solve(
+            traced.spec, Levenberg(), points.start, traced.params, _box(points), _options(settings)
+        )
+        return completed(fit, traced, settings.loss)
+
+    for _ in range(axes):
+        member = jax.vmap(member, (Points(*(0 if own else None for own in batched)),))
+    return member(points)
+
+
+def _options(settings: Settings) -> Options:
+    return Options(None, 1.0, settings.maxiter, None, False, False, None)
+
+
+def _box(points: Points) -> Box | None:
+    return None if points.lower is None else Box(points.lower, points.upper)
+
+
+def _arguments(constants: Any, settings: Settings, points: Points) -> tuple[Any, ...]:
+    """In the order in which `trace_residuals` takes them. Each array costs time in every call."""
+    own = points if settings.is_covariance else Points(*points[:3], None, *points[4:])
+    return points.kept, settings.loss_scale, constants, own
+
+
+def _trace(
+    programs: Programs, constants: Any, settings: Settings, points: Points, is_checked: bool
+) -> Traced:
+    """If it `is_checked`, its `aux` is a point near the solution, and f and jac at that point."""
+    kept, scale, *args = _arguments(constants, settings, points)
+    weighed = functools.partial(weigh, jnp, is_covariance=settings.is_covariance)
+    layout = Layout.of(points.start)
+
+    def apply(which: int, p: Any, constants: Any, points: Points) -> Any:
+        program = programs[which]
+        return (
+            program and program(constants[which], *((p,) if points.x is None else (points.x, p)))[0]
+        )
+
+    def residuals(p: Any, constants: Any, points: Points) -> tuple[Any, Any]:
+        rows = weighed(apply(0, p, constants, points) - points.y, points.weights, points.kept)
+        near = _nudged(p, points)
+        return rows, (
+            near,
+            *(apply(k, near, constants, points) for k in (0, 1)),
+        ) if is_checked else None
+
+    def jacobian(p: Any, constants: Any, points: Points) -> Any:
+        shape = np.broadcast_shapes(programs.model.jaxpr.outvars[0].aval.shape, points.y.shape)
+        columns = apply(1, p, constants, points).reshape(-1, p.size).T.reshape(p.size, *shape)
+        return weighed(columns, points.weights, points.kept).reshape(p.size, -1).T
+
+    jac = jacobian if programs.jac else "fd" if settings.jac == "fd" else None
+    forwards = is_checked and layout.n <= _MAX_FORWARDS
+    return trace_residuals(
+        residuals,
+        points.start,
+        layout,
+        tuple(args),
+        jac,
+        True,
+        kept,
+        settings.loss,
+        scale,
+        forwards,
+    )
+
+
+def _nudged(p: Any, points: Points) -> Any:
+    """At the solution itself, a change in f could hide behind a parameter that is 0 or 1."""
+    size = jnp.abs(p) + _NUDGE * jnp.abs(points.start)
+    step = (
+        _NUDGE * jnp.where(size > 0, size, 1) / jnp.sqrt(jnp.arange(1, p.size + 1, dtype=p.dtype))
+    )
+    if points.lower is None:
+        return p + step
+    return jnp.where(p + step <= points.upper, p + step, jnp.maximum(p - step, points.lower))

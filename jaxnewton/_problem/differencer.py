@@ -1,0 +1,255 @@
+"""Answer a method's queries about a black box, by differences, in as few calls as will do.
+
+| Request | Calls, for n parameters | With the user's `jac` |
+| --- | --- | --- |
+| A value above the method's ceiling | 1 | 1 |
+| `GAUSS_NEWTON`, or a sum of squares' `GRADIENT` | n + 1, forward | 1, and 1 of `jac` |
+| Another `GRADIENT` | 2n + 1, central | 1, and 1 of `jac` |
+| `HESSIAN` | 2n + 1 + n(n - 1)/2 | 1, and n + 1 of `jac` |
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxnewton._curvature.squares import FACTOR, GRAM, SECOND_ORDER, WELL_CONDITIONED
+from jaxnewton._problem.black_box import BlackBox, interior
+from jaxnewton._problem.box import Box
+from jaxnewton._problem.differences import two_offsets
+from jaxnewton._problem.objective import AuxLayout
+from jaxnewton._problem.problem import ProblemSpec, Route
+from jaxnewton._problem.squares import SquaresSpec
+from jaxnewton._problem.step_sizes import StepSizes
+from jaxnewton._problem.task import Request
+
+# The first derivatives are taken again while they show their own steps to be far out.
+_MAX_RETRIES = 4
+_NOTHING, _GRADIENT, _HESSIAN, _PULLBACK = (
+    int(Request[name]) for name in ("NOTHING", "GRADIENT", "HESSIAN", "PULLBACK")
+)
+
+
+class Differencer:
+    """Its arrays have a row for each member. It keeps the solver's `noise` up to date in place."""
+
+    def __init__(
+        self, spec: ProblemSpec, black_box: BlackBox, x0: Any, box: Box | None, noise: Any
+    ) -> None:
+        self._spec, self._black_box, self._box = spec, black_box, box
+        self._is_squares, self._has_jac = (
+            isinstance(spec, SquaresSpec),
+            spec.gradient is Route.GIVEN,
+        )
+        self._inner = None if box is None else interior(box, x0)
+        self._sizes = StepSizes(x0, noise, 1 if self._is_squares else 2)
+        self.calls = np.zeros(len(x0), np.int32), np.zeros(len(x0), np.int32)
+        # The last point at which each member's derivatives were taken, its values and its slopes.
+        self._last: Any = None
+
+    def answer(self, members: np.ndarray, query: Any, ceiling: Any, iterate: Any, out: Any) -> None:
+        """Write the answers of these members into `out`."""
+        requests = query.request[members]
+        kinds = set(requests.tolist())
+        for request in kinds - {_NOTHING}:
+            own = members if len(kinds) == 1 else members[requests == request]
+            self._answer(request, own, query.x[own], ceiling[own], iterate, out)
+
+    def aux(self, x: Any) -> list[Any]:
+        members = np.arange(len(x))
+        self.calls[0][:] += self._is_squares
+        aux = self._black_box.aux(self._inside(x, members)[:, None], members)
+        self._black_box.aux_layout, arrays = AuxLayout.split(aux)
+        return arrays
+
+    def _answer(
+        self, request: int, members: Any, x: Any, ceiling: Any, iterate: Any, out: Any
+    ) -> None:
+        x = self._inside(x, members)
+        r = self._values(x[:, None], members)[:, 0]
+        out.fun[members] = fun = np.vecdot(r, r) / 2 if self._is_squares else r[:, 0]
+        if request == _PULLBACK:
+            out.jac[members] = _times(
+                self._slopes_at(self._inside(iterate[members], members), members), r
+            )
+            return
+        wanted = np.isfinite(fun) & (fun <= ceiling)
+        if not wanted.all():
+            out.jac[members] = np.nan
+            if self._last is not None:
+                self._sizes.look_for_noise(members[~wanted], x[~wanted], r[~wanted], self._last)
+            members, x, r = members[wanted], x[wanted], r[wanted]
+            if not members.size:
+                return
+        slopes, second = self._derivatives(x, r, members, request == _HESSIAN)
+        out.jac[members] = _times(slopes, r) if self._is_squares else slopes[..., 0]
+        if request != _GRADIENT:
+            out.hess[members] = _stack(slopes, second) if self._is_squares else second
+
+    def _slopes_at(self, x: Any, members: Any) -> Any:
+        stale = (self._last[0][members] != x).any(1)
+        if stale.any():
+            x, own = x[stale], members[stale]
+            self._derivatives(x, self._values(x[:, None], own)[:, 0], own, False)
+        return self._last[2][members]
+
+    def _derivatives(self, x: Any, r: Any, members: Any, wants_second: bool) -> tuple[Any, Any]:
+        """The slopes of the values r; and their Hessians, summed with r or 1 as weights."""
+        is_first = self._last is None
+        if is_first:
+            self._sizes.raise_noise(members, self._black_box.eps)
+            self._last = [
+                np.zeros((len(self.calls[0]), *shape))
+                for shape in (x.shape[1:], r.shape[1:], x.shape[1:] + r.shape[1:])
+            ]
+        for _ in range(_MAX_RETRIES):
+            if self._has_jac:
+                slopes, second = self._by_jac(x, r, members, wants_second)
+            elif self._is_squares and not wants_second:
+                slopes, second = self._forward(self._values, x, r, members), None
+            else:
+                slopes, second = self._smooth_central(x, r, members, wants_second)
+            if self._is_squares:
+                is_far_out = self._sizes.learn(
+                    members, x, np.vecdot(r, r), np.vecdot(slopes, slopes), is_first
+                )
+            elif second is not None:
+                is_far_out = self._sizes.learn(
+                    members, x, abs(r[:, 0]), abs(second.diagonal(0, 1, 2)), is_first
+                )
+            if not is_first or self._has_jac or not is_far_out:
+                break
+        self.calls[1][members] += 1
+        for kept, new in zip(self._last, (x, r, slopes), strict=True):
+            kept[members] = new
+        return slopes, second
+
+    def _by_jac(self, x: Any, r: Any, members: Any, wants_second: bool) -> tuple[Any, Any]:
+        slopes = self._black_box.slopes(x[:, None], members)[:, 0]
+        if not wants_second:
+            return slopes, None
+        if self._spec.hessian is Route.GIVEN:
+            return slopes, self._black_box.hessians(x[:, None], members)[:, 0]
+        weights = r if self._is_squares else np.ones_like(r)
+        gradients = lambda points, own: _times(
+            self._black_box.slopes(points, own), weights[:, None]
+        )
+        second = self._forward(gradients, x, _times(slopes, weights), members)
+        return slopes, (second + second.mT) / 2
+
+    def _forward(self, function: Any, x: Any, at_x: Any, members: Any) -> Any:
+        a = self._offsets(x, members, 1)[0]
+        rises = function(_along_axes(x, a), members) - at_x[:, None]
+        rises *= _inverse(a)[..., None]
+        return rises
+
+    def _central(self, x: Any, r: Any, members: Any, wants_all: bool) -> tuple[Any, Any, Any]:
+        """A parabola through three points on each axis; and a point for each pair of axes.
+
+        Returns the slopes, the summed Hessians and the norm of the largest second difference.
+        """
+        n, (a, b) = x.shape[1], self._offsets(x, members, 2)
+        is_given = self._spec.hessian is Route.GIVEN
+        i, j = _pairs(n if wants_all and not is_given else 0)
+        near = _along_axes(x, a)
+        corners = np.where(np.arange(n) == j[:, None], near[:, j], near[:, i])
+        rises = self._values(np.concatenate([near, _along_axes(x, b), corners], 1), members)
+        rises -= r[:, None]
+        ahead, behind, mixed = rises[:, :n], rises[:, n : 2 * n], rises[:, 2 * n :]
+        mixed -= ahead[:, i] + ahead[:, j]
+        # Half the second derivative times a**2, and the first times a.
+        halves = (ahead - behind * (a * _inverse(b))[..., None]) * (a * _inverse(a - b))[..., None]
+        over_a = _inverse(a)
+        slopes, weights = (
+            (ahead - halves) * over_a[..., None],
+            r if self._is_squares else np.ones_like(r),
+        )
+        bends = np.sqrt(
+            np.concatenate([np.vecdot(halves, halves), np.vecdot(mixed, mixed)], 1).max(1)
+        )
+        if wants_all and is_given:
+            return slopes, self._black_box.hessians(x[:, None], members)[:, 0], bends
+        second = 2 * _times(halves, weights)[:, None] * np.eye(n)
+        second[:, i, j] = second[:, j, i] = _times(mixed, weights)
+        return slopes, second * over_a[:, None] * over_a[..., None], bends
+
+    def _smooth_central(self, x: Any, r: Any, members: Any, wants_all: bool) -> tuple[Any, Any]:
+        """Large second differences that shrink with the steps come of a nearby jump, kink or bend.
+
+        Those that do not shrink are noise, which needs longer steps.
+        """
+        slopes, second, bends = self._central(x, r, members, wants_all)
+        rough = self._sizes.shrink_if_rough(members, bends)
+        if rough.any():
+            x, r, members = x[rough], r[rough], members[rough]
+            slopes[rough], second[rough], smaller = self._central(x, r, members, wants_all)
+            noisy = self._sizes.grow_if_noisy(members, bends[rough], smaller)
+            if noisy.any():
+                rough[rough] = noisy
+                slopes[rough], second[rough], _ = self._central(
+                    x[noisy], r[noisy], members[noisy], wants_all
+                )
+        return slopes, second
+
+    def _offsets(self, x: Any, members: Any, order: int) -> tuple[Any, Any]:
+        """Two for each axis, which stay inside the bounds and are exact in floating point."""
+        box = self._inner and Box(*(side[members] for side in self._inner))
+        a, b = two_offsets(box, x, self._sizes.steps(members, order), np)
+        return (x + a) - x, (x + b) - x
+
+    def _inside(self, x: Any, members: Any) -> Any:
+        return x if self._inner is None else x.clip(*(side[members] for side in self._inner))
+
+    def _values(self, points: Any, members: Any) -> Any:
+        """An error of arithmetic right beside a bound counts as NaN, so that the step is cut."""
+        self.calls[0][members] += points.shape[1]
+        try:
+            return self._black_box.values(points, members)
+        except (ArithmeticError, ValueError):
+            if self._inner is None or self._last is None:
+                raise
+        lower, upper = (side[members, None] for side in self._inner)
+        is_beside = (((points <= lower) | (points >= upper)) & (lower < upper)).any(2)
+        values = np.full((*is_beside.shape, self._last[1].shape[1]), np.nan)
+        for k, s in np.ndindex(is_beside.shape):
+            try:
+                values[k, s] = self._black_box.values(points[k, s][None, None], members[[k]])
+            except (ArithmeticError, ValueError):
+                if not is_beside[k, s]:
+                    raise
+        return values
+
+
+def _stack(slopes: Any, second: Any) -> Any:
+    """As `Squares` stores a Hessian. The determinant of the scaled J'J is under its least pivot."""
+    count, n, m = slopes.shape
+    stack = np.zeros((count, 3, n, n))
+    stack[:, GRAM] = gram = slopes @ slopes.mT
+    if second is not None:
+        stack[:, SECOND_ORDER] = second
+    least = np.finfo(slopes.dtype).eps ** WELL_CONDITIONED
+    root = np.sqrt(gram.diagonal(0, 1, 2))
+    needed = ~(np.linalg.det(gram / root[:, None] / root[..., None]) > least)
+    if needed.any() and (needed := needed & np.isfinite(root).all(1)).any():
+        stack[needed, FACTOR, : min(m, n)] = np.linalg.qr(slopes[needed].mT, "r")
+    return stack
+
+
+def _times(matrices: Any, vectors: Any) -> Any:
+    return np.vecdot(matrices, vectors[..., None, :])
+
+
+def _inverse(steps: Any) -> Any:
+    """A parameter that cannot move has a step of zero, and gets derivatives of zero."""
+    return 1 / np.where(steps, steps, np.inf)
+
+
+def _along_axes(x: Any, steps: Any) -> Any:
+    points = x.repeat(x.shape[1], 0).reshape(len(x), -1)
+    points[:, :: x.shape[1] + 1] += steps
+    return points.reshape(*x.shape, -1)
+
+
+@functools.cache
+def _pairs(n: int) -> Any:
+    return np.triu_indices(n, 1)
