@@ -1,6 +1,7 @@
 """Where a solve's arrays lie in memory, and functions that are compiled to read and write them."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -154,6 +155,12 @@ class Loaded(NamedTuple):
     symbols: dict[str, str]
     work: dict[str, int]
     scratch_bytes: int
+
+    def recall(self) -> bool:
+        """Whether the code of every function is in this process or on disk."""
+        pairs = (symbol.rsplit("_", 1) for symbol in self.symbols.values())
+        modules = itertools.groupby(pairs, lambda pair: pair[1])
+        return all(machine.recall(d, ", ".join(name for name, _ in own)) for d, own in modules)
 
 
 def _node(arrays: Arrays, port: Port) -> Node:

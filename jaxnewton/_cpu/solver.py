@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxnewton._cpu.cache.records import kept
 from jaxnewton._cpu.codegen import runtime
 from jaxnewton._cpu.frame import (
     Arena,
@@ -14,6 +16,7 @@ from jaxnewton._cpu.frame import (
     Loaded,
     Module,
     Port,
+    Run,
     Style,
     avals_of,
 )
@@ -38,7 +41,8 @@ def stages_for(iteration: Iteration, inputs: Inputs) -> "CompiledStages":
     unrolled = 0 if iteration.method.has_costly_objective else _MAX_UNROLLED
     spec = dataclasses.replace(spec, objective=spec.objective.anonymous(), max_small=unrolled)
     avals, structure = jax.tree.flatten(solver_inputs(inputs))
-    anonymous = dataclasses.replace(iteration, spec=spec, watch=Watch())
+    mode = iteration.mode._replace(threads=1)
+    anonymous = dataclasses.replace(iteration, spec=spec, watch=Watch(), mode=mode)
     return _cached(anonymous, structure, tuple(avals), jax.dtypes.canonicalize_dtype(float))
 
 
@@ -61,26 +65,47 @@ class CompiledStages:
     state: Any
     answer: Any
     outcome: Outcome
+    wanted: Port
+    memory: Arena
+    input_runs: list[Run]
+    state_runs: list[Run]
+    inquiry_runs: list[Run]
 
     def __init__(self, iteration: Iteration, inputs: Inputs) -> None:
         runtime.load()
-        self.iteration, x = iteration, inputs.x0
-        self.memory = memory = Arena(_VECTOR_BYTES // x.dtype.itemsize, runtime.FRAME_HEADER)
-        self._start, state = _trace(iteration.start, inputs)
-        self._finish, outcome = _trace(iteration.finish, inputs, state)
-        self.inputs, self.input_runs = memory.place(inputs)
+        self.iteration, self._avals = iteration, inputs
+        vars(self).update(self._kept(self._layout))
+
+    def _kept(self, make: Callable[[], Any], *check: Any) -> Any:
+        """From the cache on disk if it is there, and then nothing is traced."""
+        default_float = jax.dtypes.canonicalize_dtype(float)
+        return kept((make.__name__, self.iteration, self._avals, default_float), make, *check)
+
+    @functools.cached_property
+    def _start(self) -> tuple[Any, Any]:
+        return _trace(self.iteration.start, self._avals)
+
+    @functools.cached_property
+    def _finish(self) -> tuple[Any, Any]:
+        return _trace(self.iteration.finish, self._avals, self._start[1])
+
+    def _layout(self) -> dict[str, Any]:
+        x, state, own = self._avals.x0, self._start[1], dict[str, Any]()
+        memory = own["memory"] = Arena(_VECTOR_BYTES // x.dtype.itemsize, runtime.FRAME_HEADER)
+        own["inputs"], own["input_runs"] = memory.place(self._avals)
         # The runtime reads the stage and the request. The inquiry begins only after the iterations.
         early = state._replace(stage=None, query=state.query._replace(request=None), inquiry=None)
-        early, self.state_runs = memory.place(early)
-        inquiry, self.inquiry_runs = memory.place(state.inquiry)
+        early, own["state_runs"] = memory.place(early)
+        inquiry, own["inquiry_runs"] = memory.place(state.inquiry)
         stage, request = (
             Port("frame", at, (), np.dtype(np.int32)) for at in (runtime.STAGES, runtime.REQUESTS)
         )
         query = early.query._replace(request=request)
-        self.state = early._replace(stage=stage, query=query, inquiry=inquiry)
-        self.answer = memory.place(_trace(iteration.blank_answer, x)[1])[0]
-        self.outcome = memory.place(outcome)[0]
-        self.wanted = memory.place(jax.ShapeDtypeStruct((), bool))[0]
+        own["state"] = early._replace(stage=stage, query=query, inquiry=inquiry)
+        own["answer"] = memory.place(_trace(self.iteration.blank_answer, x)[1])[0]
+        own["outcome"] = memory.place(self._finish[1])[0]
+        own["wanted"] = memory.place(jax.ShapeDtypeStruct((), bool))[0]
+        return own
 
     @property
     def _style(self) -> Style:
@@ -90,8 +115,18 @@ class CompiledStages:
         return Style(False, 4, 16) if unrolled else Style(False, 1, 1)
 
     @functools.cached_property
-    @without_collection()
     def stages(self) -> Loaded:
+        code: Loaded = self._kept(self._stages, Loaded.recall)
+        return code
+
+    @functools.cached_property
+    def wants_hessian(self) -> Loaded:
+        """For an objective that XLA evaluates. One in machine code gives its Hessian unasked."""
+        code: Loaded = self._kept(self._wants_hessian, Loaded.recall)
+        return code
+
+    @without_collection()
+    def _stages(self) -> Loaded:
         """Each is compiled while the next is traced, the longest first."""
         level = 0 if self.iteration.method.has_costly_objective else 1
         module, state, style = Module(self.memory, level), self.state, self._style
@@ -101,13 +136,11 @@ class CompiledStages:
             program = _trace(functools.partial(self.iteration.apply, stage), *avals_of(ports))[0]
             module.add(stage.name.lower(), program, ports, state, style, at(stage))
             module.load()
-        module.add("finish", self._finish, ports[:2], self.outcome, style, OCCUPIED)
-        module.add("start", self._start, self.inputs, state, style, at(runtime.FRESH))
+        module.add("finish", self._finish[0], ports[:2], self.outcome, style, OCCUPIED)
+        module.add("start", self._start[0], self.inputs, state, style, at(runtime.FRESH))
         return module.load()
 
-    @functools.cached_property
-    def wants_hessian(self) -> Loaded:
-        """For an objective that XLA evaluates. One in machine code gives its Hessian unasked."""
+    def _wants_hessian(self) -> Loaded:
         module, ports = Module(self.memory), (self.inputs, self.state, self.answer)
         program = _trace(self.iteration.wants_hessian, *avals_of(ports))[0]
         module.add("wants_hessian", program, ports, self.wanted, self._style, None)

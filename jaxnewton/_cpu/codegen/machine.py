@@ -9,12 +9,14 @@ import hashlib
 import os
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import llvmlite.binding as llvm
 
+from jaxnewton._cpu.cache import files, keys
 from jaxnewton._cpu.codegen.code import Code
+from jaxnewton._cpu.graph import Unsupported
 from jaxnewton._inputs.switches import explain
 
 # Stands in a function's name for the hash of its module, so that equal names mean equal code.
@@ -25,8 +27,9 @@ _lock = threading.RLock()
 # The one engine, once it is made. It owns the code, so no cache that can be cleared holds it.
 _engines: list[Any] = []
 _loaded: set[str] = set()
-# Modules that wait to be compiled, by their hashes, each with its level of optimisation and name.
-_waiting: dict[str, tuple[str, int, str]] = {}
+# The modules that wait to be loaded, by their hashes: for each, a function that gives its code.
+_waiting: dict[str, Callable[[], bytes]] = {}
+_failures: list[str] = []
 
 
 @functools.cache
@@ -36,8 +39,7 @@ def target(triple: str | None = None, cpu: str = "", level: int = 1) -> Any:
     llvm.initialize_all_asmprinters()
     features = ""
     if triple is None:
-        triple, cpu = TRIPLE, llvm.get_host_cpu_name()
-        features = llvm.get_host_cpu_features().flatten()
+        triple, cpu, features = keys.processor()
     machine = llvm.Target.from_triple(triple)
     return machine.create_target_machine(cpu, features, opt=level, codemodel="jitdefault", jit=True)
 
@@ -77,33 +79,53 @@ def load(text: str, level: int = 1, name: str = "an entrance for XLA") -> str:
     names of its functions.
     """
     digest = hashlib.sha256(f"{level}{text}".encode()).hexdigest()[:32]
-    if digest not in _loaded:
-        _waiting[digest] = text, level, name
+    if digest not in _loaded and not recall(digest, name):
+        _waiting[digest] = functools.partial(_compile, text, level, digest, name)
         # If there is no thread to be had, `address` does the work.
         with contextlib.suppress(RuntimeError):
-            threading.Thread(target=_compile_waiting).start()
+            threading.Thread(target=_load_waiting).start()
     return digest
 
 
-def _compile_waiting() -> None:
+def recall(digest: str, name: str) -> bool:
+    """Whether a module is to be had without its text: in this process, or on disk."""
+    if digest in _loaded or digest in _waiting:
+        return True
+    key = keys.key_of(digest)
+    if code := key and files.read(key):
+        explain(f"loaded {name} from {files.location()}")
+        _waiting[digest] = lambda: code
+    return bool(code)
+
+
+def _compile(text: str, level: int, digest: str, name: str) -> bytes:
+    began = time.perf_counter()
+    code = compile_object(text.replace(HASH, digest), target(level=level))
+    explain(f"compiled {name} in {time.perf_counter() - began:.3f} s")
+    if key := keys.key_of(digest):
+        files.write(key, code)
+    return code
+
+
+def _load_waiting() -> None:
     with _lock:
         while _waiting:
-            digest, (text, level, name) = _waiting.popitem()
-            if digest not in _loaded:
-                began = time.perf_counter()
-                code = compile_object(text.replace(HASH, digest), target(level=level))
-                explain(f"compiled {name} in {time.perf_counter() - began:.3f} s")
-                _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
-                _engine().finalize_object()
-                _loaded.add(digest)
+            digest, make = _waiting.popitem()
+            try:
+                if digest not in _loaded:
+                    _engine().add_object_file(llvm.ObjectFileRef.from_data(make()))
+                    _engine().finalize_object()
+                    _loaded.add(digest)
+            except (RuntimeError, OSError) as error:
+                _failures.append(str(error))
 
 
 def address(name: str) -> int:
     with _lock:
-        _compile_waiting()
-        found: int = _engine().get_function_address(name)
+        _load_waiting()
+        found: int = _engine().get_function_address(name) if _loaded else 0
     if not found:
-        raise RuntimeError(f"{name} did not compile. Set JAXNEWTON_PLAIN=1, and report this.")
+        raise Unsupported(f"LLVM did not compile {name}: {''.join(_failures[-1:])}")
     return found
 
 
