@@ -32,10 +32,13 @@ def compilations():
         if HAS_NATIVE_PATH:
             from jaxnewton._cpu.codegen import machine
 
-            # Every module passes here on the caller's thread, even one that is already loaded.
-            load = machine.load
-            counted = lambda *a, **k: seen.append("LLVM") or load(*a, **k)
-            stack.enter_context(mock.patch.object(machine, "load", counted))
+            # Every module passes one of these on the caller's thread, even if it is loaded.
+            for name in ("load", "recall"):
+                counted = mock.Mock(
+                    wraps=getattr(machine, name),
+                    side_effect=lambda *_, **__: seen.append("LLVM") or mock.DEFAULT,
+                )
+                stack.enter_context(mock.patch.object(machine, name, counted))
         yield seen
 
 

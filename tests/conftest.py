@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 
 import jax
 import pytest
@@ -7,6 +8,14 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 # The tests are mostly compilation, and their workers already fill the cores.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+
+
+def pytest_configure(config):
+    """The workers, and processes that tests start, share a cache that is new for each run."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxnewton-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXNEWTON_CACHE_DIR"] = folder.name
 
 
 @pytest.fixture

@@ -165,6 +165,7 @@ def test_an_idle_lane_does_not_keep_a_loop_going():
 
 
 def test_a_new_model_compiles_only_itself(monkeypatch):
+    monkeypatch.setenv("JAXNEWTON_CACHE_DIR", "")
     y = decays(8)
     jax.vmap(decay)(y)
     compiled, compile_object = [], machine.compile_object
@@ -337,6 +338,7 @@ def test_many_objectives_hold_little_memory():
 )
 def test_code_is_generated_for_other_processors(monkeypatch, triple, cpu, machine_code):
     """ARM, and x86 without AVX. An object file names its processor in its header."""
+    monkeypatch.setenv("JAXNEWTON_CACHE_DIR", "")
     texts, text = [runtime.source(triple)], Module.text
     monkeypatch.setattr(Module, "text", lambda *a: texts.append(text(*a)) or texts[-1])
     for cached in (solver._cached, objective.objective_for, solver_for):

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 from jaxnewton._inputs.switches import explain
 
-# A solver takes about 150 kB, and a model 20 kB.
+# A solver takes about 100 kB, and a small model 10 kB.
 MAX_BYTES = 100 * 2**20
 # Listing a full folder takes as long as compiling a small model, so only some writes do it.
 _WRITES_TO_A_TRIM = 16
