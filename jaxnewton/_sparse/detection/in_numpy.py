@@ -36,7 +36,7 @@ def _is_opaque(array: Any) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended) or not array.is_fully_addressable
 
 
-def _take_rows(params: Any, a: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
+def take_rows(params: Any, a: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
     dims, rank = params["dimension_numbers"], indices.ndim - 1
     whole_rows = (
         dims.start_index_map == dims.collapsed_slice_dims == (0,)
@@ -134,7 +134,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "convert_element_type": _convert,
     "dynamic_slice": lambda params, a, *starts: a[_window(a, starts, params["slice_sizes"])],
     "dynamic_update_slice": _overwrite,
-    "gather": _take_rows,
+    "gather": take_rows,
     "integer_pow": lambda params, a: a ** params["y"] if a.dtype.kind == "f" else None,
     "iota": _iota,
     "pad": _pad,

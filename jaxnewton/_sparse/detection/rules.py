@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxnewton._sparse.detection import dependence as dep
 from jaxnewton._sparse.detection.dependence import Dependence
-from jaxnewton._sparse.detection.in_numpy import apply_untyped
+from jaxnewton._sparse.detection.in_numpy import apply_untyped, take_rows
 from jaxnewton._sparse.detection.values import Inputs, Value, constant
 
 
@@ -145,9 +145,13 @@ def _scatter(equation: Any, operands: list[Operand], inputs: Inputs) -> list[Dep
     )
     mode = "clip" if equation.params["mode"] == lax.GatherScatterMode.CLIP else "fill"
     numbers = _numbered(base.shape)
-    targets = np.asarray(
-        lax.gather(numbers, index, gather_dims, slice_sizes, mode=mode, fill_value=-1)
+    targets = take_rows(
+        {"dimension_numbers": gather_dims, "slice_sizes": slice_sizes}, numbers, index
     )
+    if targets is None:
+        targets = np.asarray(
+            lax.gather(numbers, index, gather_dims, slice_sizes, mode=mode, fill_value=-1)
+        )
     kept = base.dependence
     if overwrites:
         kept = dep.pick(kept, np.where(np.isin(numbers, targets), -1, numbers))
