@@ -1,4 +1,4 @@
-"""Whether a program may have a kink in its last input. A false alarm only costs a little time."""
+"""Whether a program may have a kink in its last input. A false alarm costs only time."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _CHOICES = frozenset(
     "argmax argmin sort top_k pure_callback".split()
 )
 # These choose only to avoid overflow.
-_SMOOTH_CALLS = ("logaddexp", "logaddexp2")
+_SMOOTH_CALLS = ("logaddexp", "logaddexp2", "_softmax", "_logsumexp_impl")
 
 
 def may_have_kinks(jaxpr: Any) -> bool:
@@ -30,10 +30,17 @@ def _apply(equation: Any, kinds: list[int]) -> list[int]:
     kind, inner = max(kinds, default=_CONSTANT), called(equation)
     if equation.primitive.name == "stop_gradient":
         kind = _CONSTANT
-    elif kind != _CONSTANT and equation.params.get("name") not in _SMOOTH_CALLS:
+    elif kind != _CONSTANT and _name(inner) not in _SMOOTH_CALLS:
         if inner is not None:
             return _run(inner, kinds)
+        if equation.primitive.name == "cond":  # As in `jnp.diag`, which compares only indices.
+            branches = (_run(branch, kinds[1:]) for branch in equation.params["branches"])
+            return [max(kinds[0], *output) for output in zip(*branches, strict=True)]
         nested = map(primitives, jaxprs_in_params(equation.params))
         if _CHOICES & {equation.primitive.name}.union(*nested):
             kind = _PIECEWISE
     return [kind] * len(equation.outvars)
+
+
+def _name(program: Any) -> str | None:
+    return None if program is None else getattr(program, "jaxpr", program).debug_info.func_name
