@@ -10,7 +10,7 @@ import jax
 from jaxnewton._problem.objective import Objective, Params
 from jaxnewton._problem.problem import Problem, ProblemSpec, Route
 from jaxnewton._problem.squares import SquaresProblem, SquaresSpec
-from jaxnewton._tracing.walk import primitives
+from jaxnewton._tracing.walk import equations, primitives
 
 _CACHED_OBJECTIVES = 256
 # A program made of these alone has every derivative, which saves the trial traces.
@@ -19,8 +19,11 @@ _ALWAYS_DIFFERENTIABLE = frozenset(
     "cos digamma div dot_general eq erf erfc exp expm1 floor gather ge gt integer_pow iota "
     "is_finite jit le lgamma log log1p logistic lt max min mul ne neg not one_minus_square or pad "
     "pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt select_n sign "
-    "sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack xor".split()
+    "sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack xor "
+    "cholesky cond cumsum platform_index scan triangular_solve".split()
 )
+# So do these custom rules of JAX's own.
+_SMOOTH_RULES = ("_logaddexp_jvp", "_logsumexp_impl_jvp", "_softmax_jvp")
 
 
 @functools.lru_cache(maxsize=_CACHED_OBJECTIVES)
@@ -38,7 +41,7 @@ def choose_routes(
         hessians = [Route.DIFFERENCES]
     else:
         hessians = [Route.FORWARD, Route.REVERSE, Route.DIFFERENCES]
-    if primitives((objective.jac or objective.fun).jaxpr) <= _ALWAYS_DIFFERENTIABLE:
+    if _has_every_derivative((objective.jac or objective.fun).jaxpr):
         return ProblemSpec(objective, gradients[0], hessians[0])
 
     errors = []
@@ -65,10 +68,18 @@ def choose_squares_routes(objective: Objective, by_differences: bool) -> Squares
         return spec if works else dataclasses.replace(spec, hessian=Route.DIFFERENCES)
     plain = choose_routes(objective, False, False)
     spec = SquaresSpec(objective, plain.gradient, plain.hessian, Route.FORWARD)
-    if primitives(objective.fun.jaxpr) <= _ALWAYS_DIFFERENTIABLE:
+    if _has_every_derivative(objective.fun.jaxpr):
         return spec
     works = _error_in(spec, SquaresProblem.columns) is None
     return spec if works else dataclasses.replace(spec, jacobian=Route.REVERSE)
+
+
+def _has_every_derivative(jaxpr: Any) -> bool:
+    rule = lambda e: "jvp_jaxpr_fun" in e.params and e.params["jvp_jaxpr_fun"].debug_info.func_name
+    return all(
+        e.primitive.name in _ALWAYS_DIFFERENTIABLE or rule(e) in _SMOOTH_RULES
+        for e in equations(jaxpr)
+    )
 
 
 def _products(problem: Problem, x: jax.Array) -> jax.Array:
