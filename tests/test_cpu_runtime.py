@@ -27,5 +27,6 @@ def test_the_native_path_is_on():
 
 def test_a_compilation_is_explained(monkeypatch, caplog):
     monkeypatch.setenv("JAXNEWTON_EXPLAIN", "1")
+    monkeypatch.setenv("JAXNEWTON_CACHE_DIR", "")
     assert jn.minimize(lambda x: jnp.cosh(x - 0.4321) + x**6, 1.0).success
     assert any("compiled" in line and "gradient" in line for line in caplog.messages)
