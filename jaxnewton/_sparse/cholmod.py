@@ -22,7 +22,8 @@ def analyse(pattern: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """An order, and the column starts and sorted rows of the factor of `H[order][:, order]`."""
     cvxopt, n = require("cvxopt"), pattern.n
     cholmod: Any = require("cvxopt.cholmod")
-    rows, cols = (cvxopt.matrix(a.astype(np.int64)) for a in (pattern.rows, pattern.cols))
+    # As lists, since CVXOPT refuses the buffer format "q", which is int64's on Windows.
+    rows, cols = pattern.rows.tolist(), pattern.cols.tolist()
     # CVXOPT shows a factor only once it has values, so factorise the identity on this pattern.
     ones = cvxopt.matrix((pattern.rows == pattern.cols).astype(float))
     matrix = cvxopt.spmatrix(ones, rows, cols, (n, n))
