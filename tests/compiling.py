@@ -33,7 +33,7 @@ def compilations():
             from jaxnewton._cpu.codegen import machine
 
             # Every module passes one of these on the caller's thread, even if it is loaded.
-            for name in ("load", "recall"):
+            for name in ("load", "recall", "add"):
                 counted = mock.Mock(
                     wraps=getattr(machine, name),
                     side_effect=lambda *_, **__: seen.append("LLVM") or mock.DEFAULT,

@@ -1,22 +1,18 @@
 """Call compiled functions on a batch: directly on NumPy arrays, or from XLA through its FFI."""
 
 import ctypes
-import functools
 import hashlib
 import math
-import re
 import threading
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxnewton._cpu.codegen import machine, runtime
-from jaxnewton._cpu.codegen.code import Code
 from jaxnewton._cpu.codegen.emit import ALIGNMENT
-from jaxnewton._cpu.codegen.runtime import Job, Plan
+from jaxnewton._cpu.codegen.runtime import Job, Plan, ffi
 from jaxnewton._cpu.frame import Arena, Port, Run
 from jaxnewton._tracing.batch import Batch
 
@@ -144,6 +140,7 @@ class Call:
         self._is_small = size + self._memory_bytes <= _SMALL_BYTES and self._work < _LONG_WORK
         self._idle: list[BoundCall] = []
         runtime.load()
+        ffi.stub()  # Compiled now, while a failure can still change the path.
         self._plan = _plan(sizes, tables, routine.symbols)
         self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(machine.address("jaxnewton_run"))
 
@@ -213,12 +210,7 @@ class Call:
         name = f"jaxnewton_{self._digest[:32]}"
         with _lock:
             if name not in _targets:
-                code = Code(name, "i64 %call", returns="i64")
-                values = "%call", _address(self._plan), _ffi_version()
-                error = code.call("i64", "jaxnewton_handle", *(("i64", value) for value in values))
-                machine.load(machine.module_text([(code, f"i64 {error}")]))
-                handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(machine.address(name))
-                jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+                ffi.register(self._digest[:32], _address(self._plan))
                 _targets[name] = self._plan
         return name
 
@@ -250,11 +242,3 @@ def _plan(
             place += width
         place += width
     return plan
-
-
-@functools.cache
-def _ffi_version() -> int:
-    """The minor version of XLA's interface, above the major one, which is 0."""
-    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
-    (minor,) = re.findall(r"#define XLA_FFI_API_MINOR (\d+)", header)
-    return int(minor) << 32

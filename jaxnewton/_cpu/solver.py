@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxnewton._cpu.cache.records import kept
-from jaxnewton._cpu.codegen import runtime
+from jaxnewton._cpu.codegen import machine, runtime
+from jaxnewton._cpu.codegen.runtime import ffi
 from jaxnewton._cpu.frame import (
     Arena,
     Gate,
@@ -124,6 +125,13 @@ class CompiledStages:
         """For an objective that XLA evaluates. One in machine code gives its Hessian unasked."""
         code: Loaded = self._kept(self._wants_hessian, Loaded.recall)
         return code
+
+    def compile(self, for_hessians: bool) -> None:
+        """Wait for all that a loop of separate calls needs. Raises `Unsupported` if LLVM fails."""
+        for code in (self.stages, self.wants_hessian) if for_hessians else (self.stages,):
+            for symbol in ("jaxnewton_run", *code.symbols.values()):
+                machine.address(symbol)
+        ffi.stub()
 
     @without_collection()
     def _stages(self) -> Loaded:

@@ -20,9 +20,17 @@ if os.name != "posix" or platform.machine() not in ("x86_64", "amd64", "aarch64"
     OBSTACLE = "machine code needs Linux or macOS, on x86-64 or 64-bit ARM"
 else:
     try:
+        from jaxnewton._cpu.codegen import machine
+        from jaxnewton._cpu.codegen.runtime import ffi
         from jaxnewton._cpu.graph import Unsupported
         from jaxnewton._cpu.solver import MAX_PARAMETERS, stages_for
         from jaxnewton._cpu.stages import HostStages, Stages
         from jaxnewton._cpu.whole import whole_solve
     except (ImportError, OSError) as error:
         OBSTACLE = f"machine code needs llvmlite ({error})"
+    else:
+        try:
+            machine.check_host()
+            ffi.version()
+        except Unsupported as refusal:
+            OBSTACLE = str(refusal)

@@ -43,9 +43,7 @@ class Solver:
             )
             return
         self._stages = native.stages_for(facts.iteration, facts.inputs)
-        self._stages.stages  # noqa: B018 (compiled now, while a refusal can still change the path)
-        if evaluator is Evaluator.XLA and facts.iteration.asks_hessians:
-            self._stages.wants_hessian  # noqa: B018
+        self._stages.compile(evaluator is Evaluator.XLA and facts.iteration.asks_hessians)
 
     def explain(self) -> None:
         explain(self._description)

@@ -72,15 +72,15 @@ def compile_object(text: str, machine: Any) -> bytes:
     return code
 
 
-def load(text: str, level: int = 1, name: str = "an entrance for XLA") -> str:
+def load(text: str, level: int = 1, name: str = "a module") -> str:
     """Start to compile a module, beside the caller's tracing of the next.
 
     Level 0 compiles in 40% of the time, to slower code. Returns the hash that completes the
     names of its functions.
     """
-    digest = hashlib.sha256(f"{level}{text}".encode()).hexdigest()[:32]
-    if digest not in _loaded and not recall(digest, name):
-        _waiting[digest] = functools.partial(_compile, text, level, digest, name)
+    digest = _digest(text, level)
+    if not recall(digest, name):
+        _waiting[digest] = functools.partial(_compile, text, level, name)
         # If there is no thread to be had, `address` does the work.
         with contextlib.suppress(RuntimeError):
             threading.Thread(target=_load_waiting).start()
@@ -91,16 +91,37 @@ def recall(digest: str, name: str) -> bool:
     """Whether a module is to be had without its text: in this process, or on disk."""
     if digest in _loaded or digest in _waiting:
         return True
-    key = keys.key_of(digest)
-    if code := key and files.read(key):
-        explain(f"loaded {name} from {files.location()}")
-        _waiting[digest] = lambda: code
+    if code := _from_disk(digest, name):
+        add(digest, code)
     return bool(code)
 
 
-def _compile(text: str, level: int, digest: str, name: str) -> bytes:
-    began = time.perf_counter()
-    code = compile_object(text.replace(HASH, digest), target(level=level))
+def add(digest: str, code: bytes) -> None:
+    _waiting[digest] = lambda: code
+
+
+def object_code(text: str, name: str) -> bytes:
+    with _lock:
+        return _from_disk(_digest(text, 1), name) or _compile(text, 1, name)
+
+
+def _digest(text: str, level: int) -> str:
+    return hashlib.sha256(f"{level}{text}".encode()).hexdigest()[:32]
+
+
+def _from_disk(digest: str, name: str) -> bytes | None:
+    key = keys.key_of(digest)
+    if code := files.read(key) if key else None:
+        explain(f"loaded {name} from {files.location()}")
+    return code
+
+
+def _compile(text: str, level: int, name: str) -> bytes:
+    began, digest = time.perf_counter(), _digest(text, level)
+    try:
+        code = compile_object(text.replace(HASH, digest), target(level=level))
+    except RuntimeError as error:
+        raise Unsupported(f"LLVM did not compile {name}: {error}") from error
     explain(f"compiled {name} in {time.perf_counter() - began:.3f} s")
     if key := keys.key_of(digest):
         files.write(key, code)
@@ -116,8 +137,8 @@ def _load_waiting() -> None:
                     _engine().add_object_file(llvm.ObjectFileRef.from_data(make()))
                     _engine().finalize_object()
                     _loaded.add(digest)
-            except (RuntimeError, OSError) as error:
-                _failures.append(str(error))
+            except (Unsupported, RuntimeError) as error:  # `address` raises it, on its own thread.
+                _failures[:] = [str(error)]
 
 
 def address(name: str) -> int:
@@ -125,11 +146,22 @@ def address(name: str) -> int:
         _load_waiting()
         found: int = _engine().get_function_address(name) if _loaded else 0
     if not found:
-        raise Unsupported(f"LLVM did not compile {name}: {''.join(_failures[-1:])}")
+        raise Unsupported("".join(_failures) or f"LLVM did not load {name}")
     return found
 
 
+def check_host() -> None:
+    """Loading succeeds where memory may not be executed, and the first call then crashes."""
+    if not hasattr(os, "register_at_fork"):
+        raise Unsupported("machine code needs os.register_at_fork")
+    try:
+        llvm.check_jit_execution()
+    except OSError as error:
+        raise Unsupported("this host forbids executable memory") from error
+
+
 # A child must not inherit the lock from a thread that it lacks.
-os.register_at_fork(
-    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
