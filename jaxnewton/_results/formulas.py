@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnewton._tracing.batch import Batch
+from jaxnewton._tracing.eager import run_eagerly
 from jaxnewton._tracing.types import rarely
 
 Formula = Callable[..., Any]
@@ -90,30 +92,14 @@ def _in_jax(formula: Formula, settings: Hashable, batch_axes: int, arrays: Any) 
     return function(*arrays)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _through_vmap(formula: Formula, settings: Hashable, batch_axes: int, arrays: Any) -> Any:
     """A bare `vmap` hides concrete arrays in its tracers, and hands them to a batching rule."""
+    leaves, structure = jax.tree.flatten(arrays)
 
-    @jax.custom_batching.custom_vmap
-    def member(arrays: Any) -> Any:
-        return _in_jax(formula, settings, batch_axes, arrays)
+    def now(batch: Batch, leaves: list[Any]) -> Any:
+        own = (np.asarray(leaf) if is_on_host(leaf) else leaf for leaf in leaves)
+        whole = jax.tree.unflatten(structure, map(batch.spread, own, batch.spans))
+        return jax.device_put(work_out(formula, settings, batch_axes + len(batch.shape), *whole))
 
-    @member.def_vmap
-    def _(size: int, batched: list[Any], arrays: Any) -> Any:
-        def spread(array: Any, is_batched: bool) -> Any:
-            xp = np if is_on_host(array) else jnp
-            return array if is_batched else xp.broadcast_to(array, (size, *np.shape(array)))
-
-        answer = work_out(
-            formula, settings, batch_axes + 1, *jax.tree.map(spread, arrays, *batched)
-        )
-        return jax.device_put(answer), jax.tree.map(lambda _: True, answer)
-
-    return member(arrays)
-
-
-@_through_vmap.defjvp
-def _through_vmap_jvp(
-    formula: Formula, settings: Hashable, batch_axes: int, primals: Any, tangents: Any
-) -> Any:
-    return jax.jvp(functools.partial(_in_jax, formula, settings, batch_axes), primals, tangents)
+    member = lambda own: _in_jax(formula, settings, batch_axes, jax.tree.unflatten(structure, own))
+    return run_eagerly(now, lambda batch, leaves: batch.vmap(member)(leaves), leaves)

@@ -23,11 +23,11 @@ from jaxnewton._problem.problem import ProblemSpec, Route
 from jaxnewton._results.result import Result
 from jaxnewton._run import implicit, prepare
 from jaxnewton._run.devices import open_mesh
-from jaxnewton._run.eager import run_eagerly
 from jaxnewton._run.interrupt import run_interruptibly
 from jaxnewton._run.path import Evaluator, Facts
 from jaxnewton._run.solver import Solver, solver_for
 from jaxnewton._tracing.batch import Batch
+from jaxnewton._tracing.eager import run_eagerly
 from jaxnewton._tracing.fingerprint import stable
 from jaxnewton._tracing.host import is_staging
 from jaxnewton._tracing.smoothness import may_have_kinks

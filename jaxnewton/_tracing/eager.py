@@ -1,7 +1,7 @@
-"""Solve concrete arrays at once, where the path allows with nothing for XLA to compile.
+"""Work on concrete arrays at once, with nothing for JAX to trace or for XLA to compile.
 
-A bare `jax.vmap` runs eagerly too. It reaches the solver through a primitive, which hands any other
-transformation to the compiled solve.
+A bare `jax.vmap` runs eagerly too. It reaches the same code through a primitive, which hands any
+other transformation to a version in JAX.
 """
 
 import dataclasses
