@@ -119,7 +119,7 @@ class PythonModel(SquaresBox):
         columns = rows.T.reshape(-1, len(rows), *[1] * len(self._output)).copy()
         try:
             with warnings.catch_warnings(action="ignore"):
-                values = np.array(self._functions[which](x, *columns))
+                values = np.asarray(self._functions[which](x, *columns))
         except Exception:  # If the error is not about the shapes, a plain call raises it again.
             return None
         if values.shape != (len(rows), *plain.shape[1:]) or values.dtype != plain.dtype:

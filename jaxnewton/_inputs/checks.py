@@ -42,6 +42,8 @@ def optional_callable(name: str, value: Any) -> None:
 
 
 def _number(name: str, value: Any) -> float:
+    if type(value) is float:
+        return value
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} cannot be traced. Pass a Python number, or mark it static in jit.")
     is_array = isinstance(value, jax.Array | np.ndarray) and value.ndim == 0

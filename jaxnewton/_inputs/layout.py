@@ -46,6 +46,8 @@ class Layout:
 
     def unflatten(self, flat: Any) -> Any:
         """Axes before the last are kept, in front of each leaf's own."""
+        if self.shapes == (flat.shape[-1:],) and type(flat) is np.ndarray:  # As in `curve_fit`.
+            return self.structure.unflatten([flat.astype(self.dtypes[0])])
         parts = zip(self._parts(flat), self.dtypes, strict=True)
         return self.structure.unflatten(part.astype(dtype) for part, dtype in parts)
 

@@ -5,8 +5,6 @@ import math
 import os
 from pathlib import Path
 
-_CGROUPS = Path("/sys/fs/cgroup")
-
 
 def thread_limit() -> int:
     """`JAXNEWTON_THREADS`; or else the cores that this process may run on, within its quota."""
@@ -19,10 +17,14 @@ def thread_limit() -> int:
             )
         return int(asked)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(min(cores or 1, cpu_quota(_CGROUPS, Path("/proc/self/cgroup"))))
+    return int(min(cores or 1, _own_quota()))
 
 
 @functools.cache
+def _own_quota() -> float:
+    return cpu_quota(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))
+
+
 def cpu_quota(root: Path, membership: Path) -> float:
     """The cores' worth of time that the process's control group, or one above it, allows."""
     folders = {root, root / "cpu"}

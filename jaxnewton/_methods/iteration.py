@@ -6,6 +6,7 @@ state is in. So the start, the steps and the verdict's probes all evaluate in on
 
 import dataclasses
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -123,7 +124,7 @@ class Iteration:
     mode: Mode = dataclasses.field(default_factory=Mode.current, kw_only=True)
     holds_kinks: bool = dataclasses.field(default=False, kw_only=True)
 
-    @property
+    @functools.cached_property
     def is_sparse(self) -> bool:
         return not isinstance(self.spec.curvature, Dense)
 

@@ -43,6 +43,7 @@ class Differencer:
         )
         self._inner = None if box is None else interior(box, x0)
         self._sizes = StepSizes(x0, noise, 1 if self._is_squares else 2)
+        self._numbers = np.arange(len(x0))
         self.calls = np.zeros(len(x0), np.int32), np.zeros(len(x0), np.int32)
         # The last point at which each member's derivatives were taken, its values and its slopes.
         self._last: Any = None
@@ -52,11 +53,12 @@ class Differencer:
         requests = query.request[members]
         kinds = set(requests.tolist())
         for request in kinds - {_NOTHING}:
-            own = members if len(kinds) == 1 else members[requests == request]
+            own: Any = members if len(kinds) == 1 else members[requests == request]
+            own = slice(None) if len(own) == len(self._numbers) else own  # It indexes far faster.
             self._answer(request, own, query.x[own], ceiling[own], iterate, out)
 
     def aux(self, x: Any) -> list[Any]:
-        members = np.arange(len(x))
+        members = self._numbers
         self.calls[0][:] += self._is_squares
         aux = self._black_box.aux(self._inside(x, members)[:, None], members)
         self._black_box.aux_layout, arrays = AuxLayout.split(aux)
@@ -73,8 +75,9 @@ class Differencer:
                 self._slopes_at(self._inside(iterate[members], members), members), r
             )
             return
-        wanted = np.isfinite(fun) & (fun <= ceiling)
+        wanted = (fun <= ceiling) & (fun < np.inf)
         if not wanted.all():
+            members = self._numbers[members]
             out.jac[members] = np.nan
             if self._last is not None:
                 self._sizes.look_for_noise(members[~wanted], x[~wanted], r[~wanted], self._last)
@@ -89,7 +92,7 @@ class Differencer:
     def _slopes_at(self, x: Any, members: Any) -> Any:
         stale = (self._last[0][members] != x).any(1)
         if stale.any():
-            x, own = x[stale], members[stale]
+            x, own = x[stale], self._numbers[members][stale]
             self._derivatives(x, self._values(x[:, None], own)[:, 0], own, False)
         return self._last[2][members]
 
@@ -125,21 +128,22 @@ class Differencer:
         return slopes, second
 
     def _by_jac(self, x: Any, r: Any, members: Any, wants_second: bool) -> tuple[Any, Any]:
-        slopes = self._black_box.slopes(x[:, None], members)[:, 0]
+        slopes = self._black_box.slopes(x[:, None], self._numbers[members])[:, 0]
         if not wants_second:
             return slopes, None
         if self._spec.hessian is Route.GIVEN:
-            return slopes, self._black_box.hessians(x[:, None], members)[:, 0]
+            return slopes, self._black_box.hessians(x[:, None], self._numbers[members])[:, 0]
         weights = r if self._is_squares else np.ones_like(r)
         gradients = lambda points, own: _times(
-            self._black_box.slopes(points, own), weights[:, None]
+            self._black_box.slopes(points, self._numbers[own]), weights[:, None]
         )
         second = self._forward(gradients, x, _times(slopes, weights), members)
         return slopes, (second + second.mT) / 2
 
     def _forward(self, function: Any, x: Any, at_x: Any, members: Any) -> Any:
-        a = self._offsets(x, members, 1)[0]
-        rises = function(_along_axes(x, a), members) - at_x[:, None]
+        a = (x + self._offsets(x, members, 1)[0]) - x
+        rises = function(_along_axes(x, a), members)
+        rises -= at_x[:, None]
         rises *= _inverse(a)[..., None]
         return rises
 
@@ -148,7 +152,7 @@ class Differencer:
 
         Returns the slopes, the summed Hessians and the norm of the largest second difference.
         """
-        n, (a, b) = x.shape[1], self._offsets(x, members, 2)
+        n, (a, b) = x.shape[1], ((x + offset) - x for offset in self._offsets(x, members, 2))
         is_given = self._spec.hessian is Route.GIVEN
         i, j = _pairs(n if wants_all and not is_given else 0)
         near = _along_axes(x, a)
@@ -168,7 +172,7 @@ class Differencer:
             np.concatenate([np.vecdot(halves, halves), np.vecdot(mixed, mixed)], 1).max(1)
         )
         if wants_all and is_given:
-            return slopes, self._black_box.hessians(x[:, None], members)[:, 0], bends
+            return slopes, self._black_box.hessians(x[:, None], self._numbers[members])[:, 0], bends
         second = 2 * _times(halves, weights)[:, None] * np.eye(n)
         second[:, i, j] = second[:, j, i] = _times(mixed, weights)
         return slopes, second * over_a[:, None] * over_a[..., None], bends
@@ -179,9 +183,10 @@ class Differencer:
         Those that do not shrink are noise, which needs longer steps.
         """
         slopes, second, bends = self._central(x, r, members, wants_all)
-        rough = self._sizes.shrink_if_rough(members, bends)
+        rough = self._sizes.is_rough(members, bends)
         if rough.any():
-            x, r, members = x[rough], r[rough], members[rough]
+            x, r, members = x[rough], r[rough], self._numbers[members][rough]
+            self._sizes.shrink(members)
             slopes[rough], second[rough], smaller = self._central(x, r, members, wants_all)
             noisy = self._sizes.grow_if_noisy(members, bends[rough], smaller)
             if noisy.any():
@@ -192,10 +197,9 @@ class Differencer:
         return slopes, second
 
     def _offsets(self, x: Any, members: Any, order: int) -> tuple[Any, Any]:
-        """Two for each axis, which stay inside the bounds and are exact in floating point."""
+        """Two for each axis, inside the bounds. `(x + a) - x` is the step that is really taken."""
         box = self._inner and Box(*(side[members] for side in self._inner))
-        a, b = two_offsets(box, x, self._sizes.steps(members, order), np)
-        return (x + a) - x, (x + b) - x
+        return two_offsets(box, x, self._sizes.steps(members, order), np)
 
     def _inside(self, x: Any, members: Any) -> Any:
         return x if self._inner is None else x.clip(*(side[members] for side in self._inner))
@@ -203,6 +207,7 @@ class Differencer:
     def _values(self, points: Any, members: Any) -> Any:
         """An error of arithmetic right beside a bound counts as NaN, so that the step is cut."""
         self.calls[0][members] += points.shape[1]
+        members = self._numbers[members]
         try:
             return self._black_box.values(points, members)
         except (ArithmeticError, ValueError):
@@ -228,9 +233,8 @@ def _stack(slopes: Any, second: Any) -> Any:
     if second is not None:
         stack[:, SECOND_ORDER] = second
     least = np.finfo(slopes.dtype).eps ** WELL_CONDITIONED
-    root = np.sqrt(gram.diagonal(0, 1, 2))
-    needed = ~(np.linalg.det(gram / root[:, None] / root[..., None]) > least)
-    if needed.any() and (needed := needed & np.isfinite(root).all(1)).any():
+    needed = ~(np.linalg.det(gram / gram.diagonal(0, 1, 2)[:, None]) > least)
+    if needed.any() and (needed := needed & np.isfinite(gram).all((1, 2))).any():
         stack[needed, FACTOR, : min(m, n)] = np.linalg.qr(slopes[needed].mT, "r")
     return stack
 

@@ -58,12 +58,13 @@ class StepSizes:
             (abs(np.log(self.steps(members, 1) / before)) > np.log(_FAR_OUT)).any()
         )
 
-    def shrink_if_rough(self, members: Any, bends: Any) -> Any:
+    def is_rough(self, members: Any, bends: Any) -> Any:
         """Whether central second differences are far larger than the scales explain."""
         lengths = (self.steps(members, 2) / self._scale[members]).max(1)
-        rough = bends > _ROUGH * self._sizes[members, 0] ** self._power * lengths**2
-        self._scale[members[rough]] /= _SHRINKING
-        return rough
+        return bends > _ROUGH * self._sizes[members, 0] ** self._power * lengths**2
+
+    def shrink(self, members: Any) -> None:
+        self._scale[members] /= _SHRINKING
 
     def grow_if_noisy(self, members: Any, before: Any, after: Any) -> Any:
         noise = np.maximum(before, after) / self._sizes[members, 1] ** self._power
