@@ -8,13 +8,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import jaxprs_in_params
 
 from jaxnewton._methods.iteration import Inputs
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.types import like, select
-from jaxnewton._tracing.walk import bind, interpret
+from jaxnewton._tracing.walk import bind, interpret, primitives
 
 T = TypeVar("T")
+_LAPACK = frozenset("cholesky eig eigh lu qr svd triangular_solve".split())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,10 +66,20 @@ def _without_branches(function: Callable[..., T], *arguments: Any) -> T:
     return result
 
 
+def _with_lapack_in_turn(equation: Any, operands: list[Any]) -> list[Any]:
+    """jaxlib can deadlock where batched calls of LAPACK fill all of XLA's threads."""
+    inner = map(primitives, jaxprs_in_params(equation.params))
+    if jax.default_backend() != "cpu" or not _LAPACK & {equation.primitive.name}.union(*inner):
+        return bind(equation, *operands)
+    if equation.primitive.name == "jit":
+        return interpret(equation.params["jaxpr"], operands, _select_among_branches)
+    return list(jax.custom_batching.sequential_vmap(functools.partial(bind, equation))(*operands))
+
+
 def _select_among_branches(equation: Any, operands: list[Any]) -> list[Any]:
     params = equation.params
     if equation.primitive.name != "cond" or params.get("branches_platforms") is not None:
-        return bind(equation, *operands)
+        return _with_lapack_in_turn(equation, operands)
     index, *rest = operands
     chosen, *others = (interpret(each, rest, _select_among_branches) for each in params["branches"])
     for number, outputs in enumerate(others, 1):

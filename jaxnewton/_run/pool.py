@@ -17,7 +17,7 @@ from jaxnewton._run.lanes import Lanes
 from jaxnewton._run.xla_loop import XlaLoop
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.host import check_interrupt
-from jaxnewton._tracing.walk import largest_array, primitives
+from jaxnewton._tracing.walk import largest_array
 
 # A straggler runs alone in a whole pool. With this many members to a lane, a thousand passes of
 # that cost about as much as the rest of the batch.
@@ -29,7 +29,6 @@ _ACCELERATOR_LANES = 2**14
 _LARGE_MEMBER = 2**15
 # A look for Ctrl-C calls the host, which takes as long as several passes of a small solve.
 _PASSES_TO_A_POLL = 64
-_LAPACK = frozenset("cholesky eig eigh lu qr svd triangular_solve".split())
 
 
 def run_in_lockstep(loop: XlaLoop, lanes: Lanes, passes: Any = 0) -> Solution:
@@ -79,8 +78,8 @@ def _width(iteration: Iteration, members: int) -> int:
     if jax.default_backend() != "cpu":
         return _ACCELERATOR_LANES
     n = objective.layout.n
-    # So does LAPACK. And jaxlib can deadlock where batched calls of it fill all of XLA's threads.
-    if n > iteration.spec.max_small or primitives(objective.fun.jaxpr) & _LAPACK:
+    # So does LAPACK, which factorises the larger Hessians.
+    if n > iteration.spec.max_small:
         return 1
     if n * max(n, largest_array(objective.fun.jaxpr)) >= _LARGE_MEMBER:
         return 1

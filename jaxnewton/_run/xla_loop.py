@@ -149,6 +149,9 @@ def _evaluate(
     def hessian(inputs: Inputs, answer: Answer, x: Array) -> Answer:
         return answer._replace(hess=iteration.task(inputs).problem.hessian(x, answer.jac))
 
+    def everything(inputs: Inputs, answer: Answer, x: Array) -> Answer:
+        return Answer(*iteration.task(inputs).problem.all_derivatives(x))
+
     def pullback(inputs: Inputs, answer: Answer, x: Array, iterate: Array) -> Answer:
         problem = iteration.task(inputs).problem
         assert isinstance(problem, SquaresProblem)
@@ -157,8 +160,12 @@ def _evaluate(
     asks = lambda request: query.request == int(request)
     answer = lanes.each(lambda _, x: iteration.blank_answer(x), query.x)
     slopes = is_one_of(query.request, (Request.GRADIENT, Request.HESSIAN, Request.GAUSS_NEWTON))
-    answer = lanes.where(slopes, gradient, answer, query.x)
-    if iteration.asks_hessians:
+    # Among many lanes, one nearly always wants a Hessian, which yields the gradient too.
+    together = (
+        bool(lanes.batch.shape) and iteration.method.forms_hessian and not iteration.is_sparse
+    )
+    answer = lanes.where(slopes, everything if together else gradient, answer, query.x)
+    if iteration.asks_hessians and not together:
         answer = lanes.where(wants_hessian(answer), hessian, answer, query.x)
     if isinstance(iteration.spec, SquaresSpec):
         answer = lanes.where(asks(Request.PULLBACK), pullback, answer, query.x, iterate)
