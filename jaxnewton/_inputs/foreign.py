@@ -84,7 +84,7 @@ def _function(function: types.FunctionType, depth: int) -> types.FunctionType:
     if package in _LIBRARIES:
         return function
     scope, cells = function.__globals__, function.__closure__ or ()
-    names = () if package == "jaxnewton" else _global_names(function.__code__)
+    names = () if package == "jaxnewton" else global_names(function.__code__)
     in_scope = _changes({name: scope[name] for name in names if name in scope}, depth)
     in_cells = _changes({i: cell_contents(cell) for i, cell in enumerate(cells)}, depth)
     defaults = with_plain_arrays(function.__defaults__, depth)
@@ -102,11 +102,11 @@ def _changes(named: dict[Any, Any], depth: int) -> dict[Any, Any]:
     return {name: part for name, part in converted.items() if part is not named[name]}
 
 
-def _global_names(code: types.CodeType) -> Iterator[str]:
+def global_names(code: types.CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _global_names(constant)
+            yield from global_names(constant)
 
 
 def cell_contents(cell: types.CellType) -> Any:
