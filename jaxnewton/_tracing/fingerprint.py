@@ -83,8 +83,8 @@ class _Reader:
         if not self.order:
             return None
         readings = [self._traced_rule, self._rule_as_written]
-        # A rule that is told of zero tangents is traced for each choice of them, and so is each rule
-        # in each trace. A large program has hundreds of rules, and JAX keeps every trace of them.
+        # A rule that is told of zero tangents is traced for each choice of them, and so is each
+        # rule in each trace. A large program has hundreds of rules, and JAX keeps every trace.
         has_choices = equation.params.get("symbolic_zeros") and len(_real(equation.invars)) > 1
         if has_choices or self.in_large_program:
             readings.reverse()

@@ -18,7 +18,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 
 from jaxnewton._inputs.foreign import global_names
 
@@ -39,7 +39,7 @@ class Unreadable(Exception):
 
 def snapshot(root: Any, key_of: Callable[[Any], Hashable]) -> Hashable:
     """`key_of` gives the key of an array or of a jaxpr."""
-    tokens: list[Hashable] = []
+    tokens: list[Any] = []
     # The objects are kept, so that no address is used twice.
     seen: dict[int, tuple[int, Any]] = {}
     waiting = [root]
@@ -65,7 +65,7 @@ def snapshot(root: Any, key_of: Callable[[Any], Hashable]) -> Hashable:
 
 
 def _is_jaxpr(value: Any) -> bool:
-    return isinstance(value, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr)
+    return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
 def _is_installed_name(value: Any) -> bool:
