@@ -1,6 +1,9 @@
 """Newton steps as Optax gradient transformations, with the calling convention of `optax.lbfgs`.
 
 Each update forms and factorises the dense Hessian of `value_fn`, with the same code as `minimize`.
+
+An update has the derivatives of `-length * (H + t D)^-1 g`, with the length and the shift `t D`
+held constant. The loops that choose those two are never differentiated.
 """
 
 import functools
@@ -21,6 +24,9 @@ from jaxnewton._problem.problem import ProblemSpec
 from jaxnewton._problem.task import Task, Trial, all_finite
 from jaxnewton._run import prepare
 from jaxnewton._status import RUNNING
+from jaxnewton._steps.active_set import ActiveSet
+from jaxnewton._steps.shift import shift_metric
+from jaxnewton._tracing.rules import keeping_rules
 from jaxnewton._tracing.types import select, update
 
 __all__ = ["newton", "scale_by_newton"]
@@ -136,9 +142,11 @@ def _direction(
 ) -> tuple[Any, _DirectionState]:
     layout = spec.objective.layout
     x = layout.flatten(params)
-    planned = _plan(method, _task(spec, values, x), memory, x, layout.flatten(updates))
+    task, fixed = _tasks(spec, values, x)
+    planned, step = _plan(method, task, fixed, memory, x, layout.flatten(updates))
     carried = _Carried.after(planned, jnp.ones_like(planned.search.length))
-    return layout.unflatten(-planned.search.direction), _DirectionState(carried)
+    direction = _moving_as(planned.search.direction, step)
+    return layout.unflatten(-direction), _DirectionState(carried)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -154,13 +162,32 @@ def _step(
 ) -> tuple[Any, _NewtonState]:
     layout = spec.objective.layout
     x = layout.flatten(params)
-    task = _task(spec, values, x)
+    task, fixed = _tasks(spec, values, x)
     value = task.problem.value(x) if value is None else value
-    planned = _plan(method, task, memory, x, layout.flatten(updates), value)
-    jac = layout.flatten(updates if grad is None else grad)
-    length, end = _halve(method, task, update(planned, point=planned.point._replace(jac=jac)))
-    new_state = _NewtonState(_Carried.after(planned, length), end.fun, layout.unflatten(end.jac))
-    return layout.unflatten(jnp.where(length == 0, 0, length * planned.search.direction)), new_state
+    planned, step = _plan(method, task, fixed, memory, x, layout.flatten(updates), value)
+    jac = lax.stop_gradient(layout.flatten(updates if grad is None else grad))
+    length, end = _halve(method, fixed, update(planned, point=planned.point._replace(jac=jac)))
+    search = planned.search
+    # At the minimum, rounding decides the length. x must still follow the minimum as it moves.
+    has_arrived = (search.shift == 0) & (-jnp.sum(jac * search.direction) <= search.noise)
+    taken = jnp.where(length == 0, 0, length * search.direction)
+    taken = _moving_as(taken, jnp.where(has_arrived, 1, length) * step)
+    fun, jac = _moving_as((end.fun, end.jac), task.problem.value_and_gradient(x + taken))
+    new_state = _NewtonState(_Carried.after(planned, length), fun, layout.unflatten(jac))
+    return layout.unflatten(taken), new_state
+
+
+def _moving_as(value: Any, formula: Any) -> Any:
+    """`value`, with the derivatives of `formula`, which is computed only for those."""
+    return keeping_rules(_replace_tangent)(value, formula)
+
+
+@jax.custom_jvp
+def _replace_tangent(value: Any, formula: Any) -> Any:
+    return value
+
+
+_replace_tangent.defjvp(lambda primals, tangents: (_moving_as(*primals), tangents[1]))
 
 
 def _first_memory(method: Newton, params: Any) -> _Carried:
@@ -192,11 +219,13 @@ def _trace(
     return spec, values
 
 
-def _task(spec: ProblemSpec, values: Params, x: Array) -> Task:
-    objective, layout = spec.objective, spec.objective.layout
-    problem = spec.bind(values, spec.calibrate(values, x)[0])
+def _tasks(spec: ProblemSpec, values: Params, x: Array) -> tuple[Task, Task]:
+    """One that has derivatives in the objective's arrays, and one for the loops that has none."""
+    objective, layout, fixed = spec.objective, spec.objective.layout, lax.stop_gradient(values)
+    typical = spec.calibrate(fixed, lax.stop_gradient(x))[0]
     tol, fscale = (jnp.asarray(v, layout.dtype) for v in (prepare.default_tol(objective.eps), 1))
-    return Task(spec, None, tol, fscale, problem)
+    task = lambda values: Task(spec, None, tol, fscale, spec.bind(values, typical))
+    return task(values), task(fixed)
 
 
 def _keywords_for(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
@@ -208,11 +237,14 @@ def _keywords_for(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[s
 
 
 def _plan(
-    method: Newton, task: Task, memory: _Carried, x: Array, jac: Array, fun: Any = 0
-) -> DescentState:
-    """The state with its next step planned; with no step if the derivatives are not finite."""
-    state = method.init(task, x)
+    method: Newton, task: Task, fixed: Task, memory: _Carried, x: Array, jac: Array, fun: Any = 0
+) -> tuple[DescentState, Array]:
+    """The state with its next step planned, and that step as a formula that has derivatives.
+
+    There is no step if the objective's derivatives are not finite.
+    """
     hess = task.problem.hessian(x, task.problem.gradient(x))
+    state = method.init(fixed, x)
     state = DescentState(
         point=update(state.point, fun=fun, jac=jac, nit=memory.nit, step_length=memory.step_length),
         hess=hess,
@@ -220,12 +252,21 @@ def _plan(
         progress=update(state.progress, unit=memory.unit, first_fun=memory.first_fun),
         memory=memory.memory,
     )
-    finite = all_finite(jac, hess)
+    state, finite = lax.stop_gradient(state), all_finite(jac, hess)
     planned = lax.while_loop(
-        lambda s: finite & s.point.running & ~s.search.ready, lambda s: method.plan(task, s), state
+        lambda s: finite & s.point.running & ~s.search.ready, lambda s: method.plan(fixed, s), state
     )
     # When to stop is the caller's decision.
-    return planned._replace(point=update(planned.point, status=RUNNING))
+    planned = planned._replace(point=update(planned.point, status=RUNNING))
+
+    search, diagonal = planned.search, task.curvature.diagonal(state.hess)
+    active = ActiveSet.at(fixed, state.point, diagonal, state.progress.unit, None)
+    shifted = hess + jnp.diag(search.shift * shift_metric(active, state.point))
+    matrix = jnp.where(search.ready, shifted, jnp.eye(x.size, dtype=x.dtype))
+    step = task.curvature.solve(matrix, jnp.where(search.ready, -jac, 0))
+    # The method holds some parameters back for a step.
+    waits = (search.direction == 0) & (jnp.abs(step * jac) > search.noise)
+    return planned, jnp.where(waits, 0, step)
 
 
 def _halve(method: Newton, task: Task, planned: DescentState) -> tuple[Array, Trial]:

@@ -57,3 +57,9 @@ def alone_and_in_a_batch(fun, x0, args=(), **options):
 
 def status(result):
     return jn.Status(int(result.status))
+
+
+def lennard_jones(atoms, epsilon=1.0, sigma=1.0):
+    i, j = np.triu_indices(len(atoms), 1)
+    sixth = sigma**6 / jnp.sum((atoms[i] - atoms[j]) ** 2, axis=1) ** 3
+    return 4 * epsilon * jnp.sum(sixth**2 - sixth)

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import ALL_METHODS, logistic, logistic_data, name
+from problems import ALL_METHODS, lennard_jones, logistic, logistic_data, name
 
 import jaxnewton as jn
 
@@ -153,3 +153,75 @@ def test_adam_trains_through_a_vmapped_solve_of_a_module():
     (centre, _), _ = jax.lax.scan(step, (make(), adam.init(make())), length=300)
     assert_allclose(centre.weight[0], prior, atol=1e-4)
     assert_allclose(centre.bias, 0.5, atol=1e-4)
+
+
+TETRAHEDRON = np.array([[0, 0, 0], [1, 0.1, 0], [0.5, 0.9, 0.1], [0.5, 0.3, 0.8]])
+
+
+def test_the_value_at_a_minimum_with_a_symmetry_has_its_derivative():
+    solve = lambda epsilon: jn.minimize(lennard_jones, TETRAHEDRON, (epsilon,))
+    fit, change = jax.jvp(solve, (1.0,), (1.0,))
+    assert fit.status == jn.Status.SINGULAR
+    # Each of the six pairs is at the bottom of its well.
+    assert_allclose(change.fun, -6)
+    assert_array_equal(change.x, 0)
+
+
+@pytest.mark.slow
+def test_and_its_second_derivative():
+    energy = lambda p: jn.minimize(lennard_jones, TETRAHEDRON, (p[0] ** 2, p[1])).fun
+    assert_allclose(jax.jit(jax.hessian(energy))(jnp.ones(2)), [[-12, 0], [0, 0]], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_bound_moves_the_value_at_a_singular_minimum():
+    def value(edge):
+        fun = lambda p: p[0] ** 3 + (p[1] + p[2] - p[0]) ** 2
+        bounds = jn.Bounds(lower=jnp.array([edge, -jnp.inf, -jnp.inf]))
+        fit = jn.minimize(fun, jnp.full(3, 3.0), bounds=bounds)
+        return fit.fun, fit.status
+
+    both = jax.value_and_grad(jax.grad(value, has_aux=True), has_aux=True)
+    (slope, status), bend = jax.jit(both)(2.0)
+    assert status == jn.Status.SINGULAR
+    assert_allclose([slope, bend], [12, 12])
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_batch_does_not_hold_every_members_rows():
+    data = logistic_data(5000, 10)
+
+    def loss(penalties):
+        fun = lambda w, penalty: logistic(w, *data) + penalty * jnp.sum(w**2)
+        fits = jax.vmap(lambda penalty: jn.minimize(fun, jnp.zeros(10), penalty))(penalties)
+        return jnp.sum(fits.x[:, 0] + fits.fun + fits.hess_inv[:, 0, 0])
+
+    compiled = jax.jit(jax.grad(loss)).lower(jnp.ones(10_000)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 300e6
+
+
+@pytest.mark.slow
+def test_chunks_of_a_nested_batch_add_up(monkeypatch):
+    # Chunks of two or three members, which do not divide the 35.
+    monkeypatch.setattr("jaxnewton._run.linear_map._CHUNK_ON_CPU", 130)
+    penalties, scales = np.linspace(1, 2, 7), np.array([1.0, 2.0, np.nan, 3.0, 4.0])
+
+    def numerical(design, penalty, scale):
+        fun = lambda w: jnp.sum((design @ w - scale * Y) ** 2) + penalty * jnp.sum(w**2)
+        fit = jn.minimize(fun, jnp.zeros(2))
+        return jnp.where(fit.success, fit.x[0] ** 2, 0)
+
+    def exact(design, penalty, scale):
+        target = jnp.where(jnp.isnan(scale), 0, scale) * Y
+        return jnp.linalg.solve(design.T @ design + penalty * np.eye(2), design.T @ target)[0] ** 2
+
+    def derivatives(member):
+        grid = jax.vmap(jax.vmap(member, (None, None, 0)), (None, 0, None))
+        gradient = jax.grad(lambda *p: jnp.sum(grid(*p)), (0, 1, 2))
+        at = X, penalties, scales
+        return jax.jit(lambda: jax.jvp(gradient, at, (X, penalties, np.ones(5))))()
+
+    for found, wanted in zip(
+        *map(jax.tree.leaves, map(derivatives, (numerical, exact))), strict=True
+    ):
+        assert_allclose(found, wanted, rtol=1e-7, atol=1e-12)

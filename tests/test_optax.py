@@ -70,3 +70,39 @@ def test_trouble_leaves_the_parameters_alone():
 def test_a_missing_objective_is_named():
     with pytest.raises(TypeError, match="value_fn"):
         newton().update(1.0, newton().init(1.0), 1.0)
+
+
+def log_by_steps(a, start=0.0, steps=10):
+    return descend(newton(), lambda x: jnp.exp(x) - a * x, jnp.array(start), steps)[-1]
+
+
+@pytest.mark.parametrize("mode", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+def test_the_steps_have_derivatives(mode):
+    slope = jax.jit(mode(log_by_steps))
+    # From far away, and from the minimum itself, where no step is lower.
+    assert_allclose([slope(2.0, start) for start in (0.0, -9.0, np.log(2))], 0.5, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_second_derivatives_and_those_of_one_step():
+    assert_allclose(jax.jit(jax.grad(jax.grad(log_by_steps)))(2.0), -0.25, rtol=1e-6)
+    one_step = lambda a, x: x - 1 + a * jnp.exp(-x)
+    found = jax.jit(jax.grad(lambda a, x: log_by_steps(a, x, 1), (0, 1)))(2.0, 0.6)
+    assert_allclose(found, jax.grad(one_step, (0, 1))(2.0, 0.6))
+
+
+@pytest.mark.slow
+def test_the_direction_has_derivatives_after_shifted_steps():
+    solver = optax.chain(scale_by_newton(), optax.scale(-1))
+
+    def root(a):
+        fun = lambda x: x**4 / 4 - a * x**2 / 2
+
+        def step(carry, _):
+            x, state = carry
+            updates, state = solver.update(jax.grad(fun)(x), state, x, value_fn=fun)
+            return (x + updates, state), None
+
+        return jax.lax.scan(step, (jnp.array(0.5), solver.init(0.5)), length=30)[0][0]
+
+    assert_allclose(jax.jit(jax.value_and_grad(root))(4.0), [2, 0.25])

@@ -36,18 +36,14 @@ from jaxnewton._run.dispatch import run
 from jaxnewton._run.linear_map import apply_linear
 from jaxnewton._status import Status, is_success
 from jaxnewton._steps.conjugate import conjugate_gradients, product_budget
+from jaxnewton._tracing.rules import keeping_rules
 from jaxnewton._tracing.types import like, varying_axes
 from jaxnewton._tracing.walk import largest_array
 
 
 def solve(iteration: Iteration, inputs: Inputs) -> Solution:
-    if jax.__version_info__ >= (0, 12) or iteration.mode.eager:
-        return _solve(iteration, inputs)
-    # Reverse mode of a `scan` drops the custom rules in its body, which a second derivative still
-    # needs. It leaves those in a checkpoint alone, and this one recomputes nothing.
-    keep_all = jax.checkpoint_policies.everything_saveable
-    guarded = jax.checkpoint(_solve, static_argnums=(0,), prevent_cse=False, policy=keep_all)
-    return guarded(iteration, inputs)
+    solution: Solution = keeping_rules(_solve, (0,))(iteration, inputs)
+    return solution
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
