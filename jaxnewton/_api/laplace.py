@@ -13,9 +13,9 @@ from jaxnewton._api.minimize import minimize
 from jaxnewton._curvature.dense import Dense
 from jaxnewton._inputs.layout import as_arrays
 from jaxnewton._methods.base import Method
-from jaxnewton._mixed.indices import check_indices
 from jaxnewton._problem.objective import trace_objective
 from jaxnewton._results.result import Result
+from jaxnewton._run.indices import check_indices
 from jaxnewton._sparse.curvature import Sparse
 from jaxnewton._sparse.hessian import from_bcoo
 from jaxnewton._sparse.pattern import Pattern

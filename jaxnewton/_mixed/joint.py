@@ -10,10 +10,10 @@ import jax
 from jax import Array
 
 from jaxnewton._inputs.layout import Layout
-from jaxnewton._mixed.indices import check_indices
 from jaxnewton._problem.objective import Objective, Params, trace_objective
 from jaxnewton._problem.problem import Route
 from jaxnewton._problem.routes import choose_routes
+from jaxnewton._run.indices import check_indices
 from jaxnewton._sparse.blocks import MAX_PRODUCTS, Blocks, find_blocks
 from jaxnewton._sparse.extra import require_all
 from jaxnewton._sparse.pattern import Pattern

@@ -23,6 +23,7 @@ from jaxnewton._problem.problem import ProblemSpec, Route
 from jaxnewton._results.result import Result
 from jaxnewton._run import implicit, prepare
 from jaxnewton._run.devices import open_mesh
+from jaxnewton._run.indices import check_reads_of_x
 from jaxnewton._run.interrupt import run_interruptibly
 from jaxnewton._run.path import Evaluator, Facts
 from jaxnewton._run.solver import Solver, solver_for
@@ -64,6 +65,7 @@ def solve(
     black_box: BlackBox | None = None,
 ) -> Result:
     """The result's `aux` is a list of arrays."""
+    check_reads_of_x(spec.objective.fun, params.fun)
     iteration, inputs = set_up(spec, method, x0, params, box, options)
     leaves, structure = jax.tree.flatten(inputs)
     in_xla = functools.partial(_in_xla, iteration, structure)

@@ -16,6 +16,7 @@ from jax.extend.core import Jaxpr
 
 from jaxnewton._inputs.foreign import with_plain_arrays
 from jaxnewton._inputs.layout import is_numeric_array
+from jaxnewton._inputs.rounding import warn_if_rounded
 from jaxnewton._inputs.tables import is_table, trace_with_tables
 from jaxnewton._tracing.fingerprint import fingerprint
 from jaxnewton._tracing.host import always_calls_host
@@ -64,6 +65,8 @@ def _lift(
     trace = functools.partial(_trace, function, example, structure)
     has_tables = any(map(is_table, leaves))
     jaxpr, params = trace_with_tables(trace, leaves, source) if has_tables else trace(leaves)
+    if source is not None:
+        warn_if_rounded(source, args, params)
     transformed = any(isinstance(param, jax.core.Tracer) for param in params)
     order = _ORDER_UNDER_TRANSFORMATION if transformed else _ORDER_OF_A_SOLVE
     return Program(jaxpr, fingerprint(jaxpr, order)), params

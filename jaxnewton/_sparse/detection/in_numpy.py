@@ -29,6 +29,10 @@ def apply_untyped(equation: Any, operands: Sequence[Any]) -> list[Any]:
     return output if isinstance(output, list) else [output]
 
 
+def has_rule(equation: Any) -> bool:
+    return equation.primitive.name in _ELEMENTWISE or equation.primitive.name in _RULES
+
+
 def _is_opaque(array: Any) -> bool:
     """Random keys, and arrays that other processes share, have no NumPy form."""
     if isinstance(array, np.ndarray) or not isinstance(array, jax.Array):
