@@ -8,8 +8,9 @@ from jaxnewton._api.curve_fit import curve_fit
 from jaxnewton._api.laplace import laplace
 from jaxnewton._api.least_squares import least_squares
 from jaxnewton._api.marginal import minimize_marginal
+from jaxnewton._api.minima import distinct_minima
 from jaxnewton._api.minimize import minimize
-from jaxnewton._api.multistart import distinct_minima, multistart
+from jaxnewton._api.multistart import multistart
 from jaxnewton._api.newt import Hfd, newt
 from jaxnewton._api.profile import profile_intervals
 from jaxnewton._methods.fixed_step import FixedStep

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import himmelblau
+from problems import himmelblau, lennard_jones
 
 import jaxnewton as jn
 
@@ -60,3 +60,40 @@ def test_progress(capsys):
 def test_starts_need_a_common_first_axis(starts):
     with pytest.raises(ValueError, match="starts"):
         jn.multistart(jnp.sum, starts)
+
+
+def test_residuals():
+    t = np.linspace(0, 6, 30)
+    residuals = lambda w, y: jnp.sin(w * t) - y
+    best, results = jn.multistart(residuals, np.arange(1, 8) / 2, np.sin(2.1 * t), residuals=True)
+    assert_allclose(best.x, 2.1)
+    assert best.residuals.shape == (30,) and len(jn.distinct_minima(results)) > 1
+
+
+@pytest.mark.slow
+def test_a_cluster_is_grouped_by_value():
+    starts = np.random.default_rng(0).uniform(0, 2, (200, 6, 3))
+    _, results = jn.multistart(lennard_jones, starts)
+    with pytest.warns(RuntimeWarning, match="SINGULAR.*by_value=True"):
+        assert len(jn.distinct_minima(results)) == 0
+    minima = jn.distinct_minima(results, by_value=True)
+    # Six atoms have two minima: the octahedron, and three tetrahedra that share faces.
+    assert_allclose(minima.fun, [-12.712062, -12.302928], atol=1e-6)
+    assert minima.x.shape == (2, 6, 3) and minima.counts.sum() >= 195
+
+
+@pytest.mark.parametrize("scale", [1.0, pytest.param(1e-21, marks=pytest.mark.slow)])
+def test_equal_values_are_one_group_at_any_scale(scale):
+    _, results = jn.multistart(lambda x, c: c * himmelblau(x), STARTS, scale)
+    assert jn.distinct_minima(results, by_value=True).counts.tolist() == [len(STARTS)]
+    _, results = jn.multistart(lambda x, c: c * ((x**2 - 1) ** 2 + x / 4), [-2.0, 1.0, 2.0], scale)
+    assert jn.distinct_minima(results, by_value=True).counts.tolist() == [1, 2]
+
+
+def test_hundreds_of_minima_on_a_lattice():
+    cells = np.random.default_rng(0).integers(-8, 8, (2000, 2))
+    starts = cells + np.random.default_rng(1).uniform(-0.1, 0.1, cells.shape)
+    _, results = jn.multistart(lambda x: -jnp.sum(jnp.cos(2 * np.pi * x)), starts)
+    minima = jn.distinct_minima(results)
+    assert len(minima) == len(np.unique(cells, axis=0))
+    assert_allclose(minima.x[minima.labels], cells, atol=1e-7)

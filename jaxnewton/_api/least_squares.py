@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from jaxnewton._inputs.constants import Constants
 from jaxnewton._inputs.layout import Layout, as_arrays
 from jaxnewton._methods.levenberg import Levenberg
 from jaxnewton._methods.stop import Stop
@@ -67,7 +68,9 @@ def least_squares(
         raise TypeError(f"residuals must be a function, not {residuals!r}.")
     prepare.check_derivative("jac", jac)
     args = args if isinstance(args, tuple) else (args,)
-    x0, layout = as_arrays(x0, "x0")
+    constants = Constants.of(x0)
+    residuals, jac = map(constants.given_to, (residuals, jac))
+    x0, layout = as_arrays(constants.remove(x0), "x0")
     _refuse_ambiguous(bounds, layout)
     box = as_box(bounds, x0, layout)
     x0 = vary_with(box, x0)
@@ -79,13 +82,13 @@ def least_squares(
     except Untraceable as error:
         accept_black_box(error, jac)
     else:
-        return completed(solve(traced.spec, method, x0, traced.params, box, options), traced, loss)
+        fit = solve(traced.spec, method, x0, traced.params, box, options)
+        return constants.restore_in(completed(fit, traced, loss))
     black_box = PythonResiduals((residuals, jac), layout, has_aux, args, as_masks(where), scale)
     black_box.loss, spec = loss, black_box_spec(layout, True, jac)
     fit = solve(spec, method, x0, black_box.params, box, options, black_box)
-    return completed(
-        fit, Traced(spec, black_box.params, black_box.aux_layout, black_box.shape), loss
-    )
+    traced = Traced(spec, black_box.params, black_box.aux_layout, black_box.shape)
+    return constants.restore_in(completed(fit, traced, loss))
 
 
 def _refuse_ambiguous(bounds: Any, layout: Layout) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from jaxnewton._inputs.constants import Constants
 from jaxnewton._inputs.layout import as_arrays
 from jaxnewton._methods.base import Method
 from jaxnewton._methods.newton import Newton
@@ -44,7 +45,8 @@ def minimize(
     Args:
         fun: The objective, written in JAX. It returns a real scalar. Outside `jit`, one that JAX
             cannot trace is called from Python and differenced.
-        x0: The start: a number, a list of numbers, an array, or any pytree of them.
+        x0: The start: a number, a list of numbers, an array, or any pytree of them. In an Equinox
+            module, the leaves that are not floating-point are constants.
         args: Further arguments of `fun`, `jac` and `hess`. Anything but a tuple counts as one.
         method: `Newton`, `SmartSearch`, `FixedStep`, `NewtonCG`, `BFGS` or `DFP`.
         bounds: A `Bounds`, a `scipy.optimize.Bounds`, or a list of `(low, high)` pairs. A start
@@ -73,7 +75,9 @@ def minimize(
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r}.")
     args = args if isinstance(args, tuple) else (args,)
-    x0, layout = as_arrays(x0, "x0")
+    constants = Constants.of(x0)
+    fun, jac, hess = map(constants.given_to, (fun, jac, hess))
+    x0, layout = as_arrays(constants.remove(x0), "x0")
     prepare.check_method(method, sparsity, bounds)
     box = as_box(bounds, x0, layout)
     x0 = vary_with(box, x0)
@@ -85,7 +89,7 @@ def minimize(
         objective, params, aux = trace_objective(fun, x0, layout, args, has_aux)
         spec, params = prepare.make_spec(objective, params, args, jac, hess, sparsity)
         result = solve(spec, method, x0, params, box, options)
-        return dataclasses.replace(result, aux=aux.rebuild(result.aux))
+        return constants.restore_in(dataclasses.replace(result, aux=aux.rebuild(result.aux)))
 
     try:
         return solve_traced(fun, jac, hess, args)
@@ -100,4 +104,5 @@ def minimize(
         return solve_traced(fun, jac, hess, ())
     spec = black_box_spec(layout, False, jac, hess)
     result = solve(spec, method, x0, black_box.params, box, options, black_box)
-    return dataclasses.replace(result, aux=black_box.aux_layout.rebuild(result.aux))
+    aux = black_box.aux_layout.rebuild(result.aux)
+    return constants.restore_in(dataclasses.replace(result, aux=aux))

@@ -3,7 +3,7 @@
 import sys
 import types
 
-from jaxnewton._api.multistart import Minima
+from jaxnewton._api.minima import Minima
 from jaxnewton._api.newt import NewtResult
 from jaxnewton._curve_fit.answer import CurveFit
 from jaxnewton._methods.newton import NewtonMemory

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxnewton._api.least_squares import least_squares
 from jaxnewton._api.minimize import minimize
+from jaxnewton._inputs.constants import split_constants
 from jaxnewton._inputs.layout import Layout, as_arrays
 from jaxnewton._mixed.model import Model
 from jaxnewton._problem.bounds import Bounds, as_box
@@ -80,6 +81,8 @@ def profile_intervals(
     if np.ndim(fit.status):
         raise ValueError("fit is a batch of fits. Apply jax.vmap to profile_intervals.")
     level = check_level(level)
+    fit, constants = split_constants(fit)
+    fun = constants.given_to(fun)
     x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
     open_ends: Any = np.full(layout.n, np.inf, layout.dtype)
     own = Box(-open_ends, open_ends) if fit._bounds is None else Box(*fit._bounds)

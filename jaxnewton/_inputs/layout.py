@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnewton._inputs.constants import Constants
 from jaxnewton._inputs.tables import is_table
 
 
@@ -80,6 +81,11 @@ def is_numeric_array(value: Any) -> bool:
 
 def as_arrays(tree: Any, name: str, join_lists: bool = True) -> tuple[Any, Layout]:
     """Check a pytree of parameters, and make each leaf a floating-point array."""
+    for path in Constants.of(tree).by_path:
+        raise TypeError(
+            f"{name}{jax.tree_util.keystr(path)} is in an Equinox module but is no float. "
+            "Split the module with eqx.partition(module, eqx.is_inexact_array)."
+        )
     leaves, structure = jax.tree.flatten(tree, is_leaf=_is_list_of_numbers if join_lists else None)
     leaves = [np.asarray(leaf) if is_table(leaf) else leaf for leaf in leaves]
     numbers_in = jax.tree.leaves(leaves)
@@ -126,7 +132,7 @@ def _check_real(leaf: Any, name: str) -> None:
     if not (hasattr(leaf, "dtype") or isinstance(leaf, numbers.Number)):
         raise TypeError(
             f"{name} must hold only real numbers and arrays, but has a {type(leaf).__name__}. "
-            "Move what is not optimised to args (for an Equinox module, use eqx.partition)."
+            "Move what is not optimised to args."
         )
     dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
     if jnp.issubdtype(dtype, jnp.complexfloating):

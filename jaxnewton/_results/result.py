@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxnewton._inputs.constants import split_constants
 from jaxnewton._inputs.names import with_names
 from jaxnewton._methods.watch import History
 from jaxnewton._results import display, messages
@@ -75,10 +76,10 @@ class Result:
     @property
     def message(self) -> str:
         """What happened and what to try; for a batch, a line for each status. Not under `jit`."""
-        return with_names(messages.message(self), self._names)
+        return with_names(messages.message(split_constants(self)[0]), self._names)
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        return display.as_text(split_constants(self)[0])
 
     def _repr_html_(self) -> str | None:
-        return display.as_html(self)
+        return display.as_html(split_constants(self)[0])

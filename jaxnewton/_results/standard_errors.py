@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxnewton._inputs import checks
+from jaxnewton._inputs.constants import split_constants
 from jaxnewton._results.result import Result
 from jaxnewton._results.uncertainty import uncertainty
 
@@ -35,7 +36,8 @@ def standard_errors(
     0.25 1.00
     """
     _check(fit, of, dispersion)
-    return uncertainty(fit, of, dispersion)
+    fit, constants = split_constants(fit)
+    return uncertainty(fit, constants.given_to(of), dispersion)
 
 
 def covariance(
@@ -52,7 +54,8 @@ def covariance(
     [[5.0, -3.0], [-3.0, 3.0]]
     """
     _check(fit, of, dispersion)
-    return uncertainty(fit, of, dispersion, whole=True)
+    fit, constants = split_constants(fit)
+    return uncertainty(fit, constants.given_to(of), dispersion, whole=True)
 
 
 def _check(fit: Any, of: Any, dispersion: Any) -> None:

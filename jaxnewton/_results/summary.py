@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxnewton._inputs.constants import split_constants
 from jaxnewton._inputs.names import names_of_entries
 from jaxnewton._results import report
 from jaxnewton._results.dispersion import check_level, degrees_of_freedom, quantile, row_count
@@ -106,7 +107,7 @@ def _unpack(given: Any) -> tuple[Any, Effects | None]:
             "fit must be a jaxnewton.Result, or the pair that minimize_marginal returns, not a "
             f"{type(given).__name__}."
         )
-    fit = dataclasses.replace(fit, aux=None, history=None)
+    fit = dataclasses.replace(split_constants(fit)[0], aux=None, history=None)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(fit)):
         raise TypeError("summary is not available under jit, vmap or grad. Pass it their result.")
     return jax.tree.map(np.asarray, (fit, effects))

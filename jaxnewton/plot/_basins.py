@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from jaxnewton._api.multistart import distinct_minima
+from jaxnewton._api.minima import distinct_minima
 from jaxnewton._inputs.layout import as_arrays
 from jaxnewton._results.result import Result
 from jaxnewton.plot._drawing import MARKERS, axes_or_new
