@@ -20,7 +20,7 @@ from jaxnewton._cpu.call import Buffer, Call, Routine
 from jaxnewton._cpu.codegen import runtime
 from jaxnewton._cpu.frame import Arena, Module, Style
 from jaxnewton._cpu.solver import OCCUPIED
-from jaxnewton._cpu.translate.rules import RULES
+from jaxnewton._cpu.translate.table import RULES
 from jaxnewton._tracing.walk import primitives
 
 UNROLLED, ROLLED, ACROSS_ROWS = Style(False, 8, 200), Style(False, 2, 4), Style(True, 2, 4)
@@ -77,9 +77,10 @@ def assert_as_in_jax(cases, arguments, layouts=LAYOUTS, roundings=16, absolute=0
                     continue
                 eps = np.finfo(b.dtype).eps
                 assert_allclose(a, b, roundings * eps, absolute * eps, err_msg=where, strict=True)
-                if not absolute:
-                    zeros = (a == 0) & (b == 0)
-                    assert_array_equal(np.signbit(a[zeros]), np.signbit(b[zeros]), where)
+                for x, y in ((a.real, b.real), (a.imag, b.imag)):
+                    zeros, others = (x == 0) & (y == 0), ~(np.isfinite(x) & np.isfinite(y))
+                    assert_array_equal(np.signbit(x[zeros]), np.signbit(y[zeros]), where)
+                    assert_array_equal(x[others], y[others], where)
 
 
 def of_lax(names, count):
@@ -97,7 +98,7 @@ FLOATS = {
         1,
     ),
     **of_lax("add sub mul div max min pow rem atan2 eq ne lt le gt ge", 2),
-    **{f"power {k}": lambda a, b, k=k: a**k for k in (0, 1, 2, 5, -1, -2, 2.0)},
+    **{f"power {k}": lambda a, b, k=k: a**k for k in (0, 1, 2, 5, 6, -1, -2, -3, 2.0, 0.5)},
     **{f"to {t}": lambda a, b, t=t: a.astype(t) for t in "? i1 i4 u4 i8 f4 f8".split()},
     "to even": lambda a, b: jnp.round(a),
     "clamp": lambda a, b: lax.clamp(b, a, b + 1),
@@ -105,6 +106,7 @@ FLOATS = {
     "copy": lambda a, b: lax.optimization_barrier(jnp.copy(a)),
     "select": lambda a, b: lax.select_n((a > 0).astype(jnp.int32) + (b > 0), a, b, a * b),
     "zero times": lambda a, b: 0 * a,
+    "polyval": lambda a, b: jnp.polyval(jnp.array([1, 0, 2, 0, 3], a.dtype), a),
 }
 # XLA's own are good to fewer digits. Ours are tested against SciPy's below.
 ROUGH = {
@@ -200,7 +202,10 @@ SUMS = {
     "nested": lambda a, i: lax.scan(
         lambda c, x: (lax.cond(x[0] > 0, lambda: c + a @ x, lambda: c / 2), c), a[:, 0], a
     ),
-    "transposed": lambda a, i: jax.grad(lambda a: jnp.sum(a[i] ** 2) + jnp.sum(a[::2] * a[0]))(a),
+    # The 1 hides the sign of a derivative's zero, which means nothing.
+    "transposed": lambda a, i: (
+        1 + jax.grad(lambda a: jnp.sum(a[i] ** 2) + jnp.sum(a[::2] * a[0]))(a)
+    ),
 }
 square = lambda a: a.T @ a + jnp.eye(3, dtype=a.dtype)
 FACTORISATIONS = {
@@ -238,7 +243,8 @@ def matrices(dtype, special_values):
     rng = np.random.default_rng(0)
     a = rng.normal(size=(MEMBERS, 5, 3))
     if special_values:
-        a = np.where(rng.random(a.shape) < 0.2, rng.choice(SPECIAL[2:], a.shape), a)
+        a = np.where(rng.random(a.shape) < 0.2, rng.choice(SPECIAL, a.shape), a)
+        a[0], a[1] = -0.0, rng.choice([0.0, -0.0], a[1].shape)
     indices = rng.integers(-7, 8, (MEMBERS, 4))
     indices[-1, 1:] = 2**31 - 1, -(2**31), 2**40
     return a.astype(dtype), indices
@@ -282,11 +288,26 @@ def test_factorisations(dtype):
 @pytest.mark.parametrize("dtype", ["complex64", "complex128"])
 def test_functions_of_complex_numbers(dtype):
     rng = np.random.default_rng(0)
-    values = [1, -1, 2j, -2j, 30 - 1j, *(rng.normal(size=8) + 1j * rng.normal(size=8))]
+    parts = 0.0, -0.0, 1, -2, np.inf, -np.inf, np.nan
+    values = [complex(x, y) for x in parts for y in parts]
+    values += [30 - 1j, *(rng.normal(size=8) + 1j * rng.normal(size=8))]
     cases = {
-        **of_lax("abs conj exp imag log neg one_minus_square real rsqrt sqrt square tanh", 1),
+        **of_lax("conj exp imag log neg one_minus_square real rsqrt sqrt square tanh", 1),
         **of_lax("add sub mul div eq ne", 2),
-        "powers": lambda a, b: (a**0, a**3, a**-2, a**0.7, a ** (b / 9), (0 * a) ** abs(b)),
+        # Versions of JAX differ on the size of inf + NaN j.
+        "abs": lambda a, b: jnp.where(a == a, abs(a), 0),
+        "whole powers": lambda a, b: (a**0, a**3, a**5, a**-1, a**-2),
+        "powers": lambda a, b: (a**0.7, a ** lax.complex(b.real / 8, b.imag / 8)),
+        "cuts": lambda a, b: [
+            f((a.real + 0j) ** 2 + s) for f in (jnp.sqrt, jnp.log) for s in (-9, -9j)
+        ],
+        "real and complex": lambda a, b: (
+            a.real * b,
+            b / a.real,
+            a.real / b,
+            a.real - b,
+            b + a.real,
+        ),
         "parts": lambda a, b: (lax.complex(a.imag, b.real), a.real + 1j, a.astype("complex64")),
         "linear": lambda a, b: (jnp.where(a.real > 0, a, b)[::-1].sum(), jnp.stack([a, b])[:, 1:]),
     }

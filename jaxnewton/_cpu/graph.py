@@ -162,14 +162,22 @@ class Graph:
         dtype = BOOL if op in COMPARISONS else first.dtype
         if first.op == "zero" and op == "neg":
             return first
-        if first.op == last.op == "const" and op in _FOLDS:
+        is_known = first.op == last.op == "const" or (
+            first.op == last.op == "zero" and dtype == BOOL
+        )
+        if is_known and op in _FOLDS:
             return self.const(_FOLDS[op](*(arg.attr for arg in args)), dtype)
         # One order, so that a * b and b * a are one node. It must not depend on addresses.
         swap = op in ("add", "mul") and (first.free, first.op) < (last.free, last.op)
         return self.node(op, dtype, args[::-1] if swap else args)
 
     def _simplified(self, op: str, a: Node, b: Node) -> Node | None:
-        """As XLA does, x + 0 is taken for x; but x * 0 may be NaN."""
+        """As XLA does, x + 0 is taken for x. Where -0 must become +0, write x - (-0).
+
+        The others keep every value: x * 0 may be NaN, and x * (1 / y) is seldom x / y.
+        """
+        if a.op == b.op == "const":
+            return None
         for x, y in ((a, b), (b, a)):
             if y.op not in ("const", "zero"):
                 continue
@@ -179,8 +187,10 @@ class Graph:
                 return x
             if op in ("and", "or") and y.dtype == BOOL:
                 return x if y.attr == (op == "and") else y
-        if op == "sub" and (b.equals(0) or a.op == "zero"):
-            return a if b.equals(0) else -b
+        if op == "sub" and b.equals(0) and (a.op == "zero" or not np.signbit(b.attr)):
+            return a
+        if op == "sub" and a.op == "zero":
+            return -b
         return a if op == "div" and (a.op == "zero" or b.equals(1)) else None
 
     def counter(self, start: Any, stop: Any, attr: Counter) -> Node:

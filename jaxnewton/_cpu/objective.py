@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxnewton._cpu.frame import (
     Arena,
@@ -23,11 +24,11 @@ from jaxnewton._cpu.frame import (
 from jaxnewton._cpu.graph import Unsupported
 from jaxnewton._cpu.solver import OCCUPIED, CompiledStages
 from jaxnewton._cpu.translate import complex_numbers
-from jaxnewton._cpu.translate.rules import RULES
+from jaxnewton._cpu.translate.table import RULES
 from jaxnewton._curvature.squares import FACTOR
 from jaxnewton._methods.iteration import Inputs
 from jaxnewton._problem.objective import Params
-from jaxnewton._problem.problem import Problem, ProblemSpec, Route
+from jaxnewton._problem.problem import UNIT_VECTORS, Problem, ProblemSpec, Route
 from jaxnewton._problem.squares import SquaresProblem, SquaresSpec
 from jaxnewton._problem.task import Request
 from jaxnewton._tracing.hoist import hoist
@@ -58,8 +59,10 @@ class NativeObjective:
         used = set().union(
             *(primitives(p.jaxpr) for p in (objective.fun, objective.jac, objective.hess) if p)
         )
-        if n > (_MAX_ACROSS_ROWS if across_rows else _MAX_PARAMETERS) or not used <= _KNOWN:
-            raise Unsupported(f"{n} parameters, and the primitives {used - _KNOWN}")
+        if unknown := sorted(used - _KNOWN):
+            raise Unsupported(f"the primitive {unknown[0]} has no translation")
+        if n > (_MAX_ACROSS_ROWS if across_rows else _MAX_PARAMETERS):
+            raise Unsupported(f"a Hessian of {n} parameters is too long to unroll")
         self._solver, self.memory = solver, dataclasses.replace(solver.memory)
         self._style = Style(across_rows, max(n + 1, 4), 3 * max(n + 1, 4) ** 2)
         self.module = Module(self.memory)
@@ -95,7 +98,7 @@ class NativeObjective:
                 outputs = self._place([v.aval for v in terms.outvars], base)
                 self.module.add(f"prepare_{name}", terms, ports, outputs, style, OCCUPIED)
                 ports += outputs
-        objective = dataclasses.replace(self._spec.objective, fun=Program(jaxpr, None))
+        objective = dataclasses.replace(self._spec.objective, fun=_Seeded(jaxpr, None))
         self._spec = dataclasses.replace(self._spec, objective=objective)
         self._prepared = tuple(ports)
 
@@ -140,6 +143,16 @@ class NativeObjective:
         avals = avals_of(ports)
         program = jax.make_jaxpr(of_arrays)(*avals)
         self.module.add(name, program, ports, outputs, self._style, gate)
+
+
+class _Seeded(Program):
+    """Its results are times a marked 1, so the translator knows reverse mode's derivatives."""
+
+    def __call__(self, *args: Any) -> list[Array]:
+        one = lambda y: checkpoint_name(np.ones((), y.dtype), UNIT_VECTORS)
+        outputs = super().__call__(*args)
+        # The value, and the residuals if there are any.
+        return [y * one(y) if k < 2 and y.dtype.kind == "f" else y for k, y in enumerate(outputs)]
 
 
 def _with_hessian(problem: Problem, x: Array) -> tuple[Array, Array, Array]:

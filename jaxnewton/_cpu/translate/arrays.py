@@ -30,10 +30,10 @@ class Array:
         self.size = math.prod(self.shape)
         if self.size > _MAX_ELEMENTS:
             raise Unsupported("an array is too large")
-        # The number of different elements, if it is a broadcast; and its buffer, if it has one.
-        self.distinct = self.size
         self.buffer: Node | None = None
         self.is_stored = False
+        # It is surely a derivative that the solver takes, and no value of the user's function.
+        self.is_derivative = False
         # How deep reading it recurses.
         self.depth = 0
         self._read: dict[Index, Node] = {}
@@ -46,11 +46,13 @@ class Array:
 
     def map(self, function: Callable[[Node], Node]) -> "Array":
         mapped = Array(self.shape, self.dtype, lambda index: function(self.at(index)))
-        mapped.depth = self.depth
+        mapped.depth, mapped.is_derivative = self.depth, self.is_derivative
         return mapped
 
     def view(self, shape: Sequence[int], source: Callable[[Index], Any]) -> "Array":
-        return Array(shape, self.dtype, lambda index: self.at(tuple(source(index))))
+        view = Array(shape, self.dtype, lambda index: self.at(tuple(source(index))))
+        view.is_derivative = self.is_derivative
+        return view
 
     def transpose(self, order: Sequence[int]) -> "Array":
         back = np.argsort(order).tolist()
@@ -233,6 +235,10 @@ class Arrays:
 
         def total(index: Index, counter: Any) -> Node:
             terms = [array.at(index + cell) for cell in self.cells(reduced, axes, counter)]
+            # A sum starts from +0, so it is never -0. A derivative's zeros have no sign to keep.
+            is_whole_sum = op == "add" and turns == 1 and start.dtype.kind == "f" and len(terms) > 1
+            if is_whole_sum and not np.signbit(identity) and all(t.op != "zero" for t in terms):
+                terms[0] -= -0.0
             return functools.reduce(functools.partial(graph.apply, op), terms)
 
         def in_blocks(index: Index, first: Any, last: Any, length: int) -> Node:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxnewton._cpu.graph import INDEX, Block, Node, Unsupported
 from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp, flatten
-from jaxnewton._cpu.translate.rules import RULES, rule
+from jaxnewton._cpu.translate.table import rule, rule_for
 from jaxnewton._tracing.walk import CALLS, called, interpret, scan_counts
 
 _DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))
@@ -39,15 +39,16 @@ def check_type(aval: Any) -> Any:
 
 
 def _apply(arrays: Arrays, equation: Any, operands: list[Array]) -> list[Array]:
-    name = equation.primitive.name
-    if name in CALLS:
+    if equation.primitive.name in CALLS:
         return translate(arrays, called(equation), operands)
-    if name not in RULES or equation.effects:
-        raise Unsupported(f"the primitive {name}")
+    translation = rule_for(equation)
     for variable in equation.outvars:
         check_type(variable.aval)
-    outputs = RULES[name](arrays, equation, *operands)
+    outputs = translation(arrays, equation, *operands)
     outputs = outputs if isinstance(outputs, list) else [outputs]
+    # A loop may compute values and derivatives side by side.
+    if not equation.primitive.multiple_results and all(outputs[0] is not x for x in operands):
+        outputs[0].is_derivative |= any(operand.is_derivative for operand in operands)
     depth = 1 + max([0, *(operand.depth for operand in operands)])
     for output in outputs:
         output.depth = depth % _MAX_DEPTH
@@ -98,13 +99,13 @@ def _choose(condition: Node, chosen: Array, otherwise: Array) -> Array:
     return Array(chosen.shape, chosen.dtype, element)
 
 
-@rule("platform_index")
+@rule("platform_index", knows="platforms")
 def _platform(arrays: Arrays, equation: Any) -> Array:
     fits = [names is None or "cpu" in names for names in equation.params["platforms"]]
     return arrays.constant(np.asarray(fits.index(True), equation.outvars[0].aval.dtype))
 
 
-@rule("cond")
+@rule("cond", knows="branches branches_platforms")
 def _cond(arrays: Arrays, equation: Any, which: Array, *operands: Array) -> list[Array]:
     branches, number = equation.params["branches"], which.at(())
     is_flag = number.op == "convert" and number.args[0].dtype == bool and len(branches) == 2
@@ -161,7 +162,7 @@ def _loop(
     return block, finals, outputs[len(firsts) :]
 
 
-@rule("while")
+@rule("while", knows="cond_jaxpr cond_nconsts body_jaxpr body_nconsts")
 def _while(arrays: Arrays, equation: Any, *operands: Array) -> list[Array]:
     params = equation.params
     split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
@@ -179,7 +180,7 @@ def _while(arrays: Arrays, equation: Any, *operands: Array) -> list[Array]:
     return _loop(arrays, operands[end:], _EXPECTED_TURNS, body)[1]
 
 
-@rule("scan")
+@rule("scan", knows="jaxpr length reverse unroll num_consts num_carry ft_in ft_out")
 def _scan(arrays: Arrays, equation: Any, *operands: Array) -> list[Array]:
     params, (fixed, carried) = equation.params, scan_counts(equation)
     length, program, backwards = params["length"], params["jaxpr"], params["reverse"]

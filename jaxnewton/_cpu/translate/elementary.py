@@ -140,6 +140,8 @@ def power(base: Node, exponent: Node) -> Node:
     whole, small = _nearest(leading * e), exponent * log_m
     m, k = _exp_parts((leading * e - whole + (exponent - leading) * e) * _LN2 + small)
     usual = (base > 0) & (base < np.inf) & (abs(small) < 4) & (abs(whole) < 1000)
+    # The library's 10**2 is exactly 100, which matters to whoever rounds it down.
+    usual &= base.ne(_nearest(base)) | exponent.ne(_nearest(exponent)) | base.eq(1)
     scale = _power_of_two(k + whole)
     return _unless(~usual, m * scale + scale, "pow", base, exponent)
 

@@ -1,5 +1,6 @@
 """The rules that rearrange an array. Every index is clamped, so nothing is read outside one."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,7 +11,8 @@ from jax.lax import GatherScatterMode
 
 from jaxnewton._cpu.graph import BOOL, INDEX, Node, Unsupported
 from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp, flatten, known, unflatten
-from jaxnewton._cpu.translate.rules import broadcast, rule
+from jaxnewton._cpu.translate.rules import broadcast
+from jaxnewton._cpu.translate.table import rule
 
 # A scatter compares every update with every place, which beyond this XLA does faster.
 _MAX_COMPARISONS = 64
@@ -38,12 +40,12 @@ def _either(inside: Node, a: Array, at_a: Index, b: Array, at_b: Index) -> Node:
     return inside.where(a.at(at_a), b.at(at_b))
 
 
-@rule("broadcast_in_dim")
+@rule("broadcast_in_dim", knows="shape broadcast_dimensions")
 def _broadcast(arrays: Arrays, equation: Any, x: Array) -> Array:
     return broadcast(arrays, x, _shape(equation), equation.params["broadcast_dimensions"])
 
 
-@rule("reshape", "squeeze")
+@rule("reshape", "squeeze", knows="new_sizes dimensions")
 def _reshape(arrays: Arrays, equation: Any, x: Array) -> Array:
     if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
         x = x.transpose(equation.params["dimensions"])
@@ -62,7 +64,7 @@ def _reshape(arrays: Arrays, equation: Any, x: Array) -> Array:
     return arrays.spread(x, shape).view(shape, source)
 
 
-@rule("transpose")
+@rule("transpose", knows="permutation")
 def _transpose(arrays: Arrays, equation: Any, x: Array) -> Array:
     return x.transpose(equation.params["permutation"])
 
@@ -72,25 +74,25 @@ def reverse(x: Array, axes: Sequence[int]) -> Array:
     return x.view(x.shape, lambda index: itertools.starmap(flip, enumerate(index)))
 
 
-@rule("rev")
+@rule("rev", knows="dimensions")
 def _rev(arrays: Arrays, equation: Any, x: Array) -> Array:
     return reverse(x, equation.params["dimensions"])
 
 
-@rule("tile")
+@rule("tile", knows="reps")
 def _tile(arrays: Arrays, equation: Any, x: Array) -> Array:
     triples = lambda index: zip(index, equation.params["reps"], x.shape, strict=True)
     source = lambda index: [unflatten(i, (reps, n))[1] for i, reps, n in triples(index)]
     return x.view(_shape(equation), source)
 
 
-@rule("iota")
+@rule("iota", knows="shape dtype dimension")
 def _iota(arrays: Arrays, equation: Any) -> Array:
     axis, dtype = equation.params["dimension"], equation.params["dtype"]
     return Array(_shape(equation), dtype, lambda index: arrays.position(index[axis]).to(dtype))
 
 
-@rule("empty", "empty2")
+@rule("empty", "empty2", knows="shape dtype memory_space")
 def _empty(arrays: Arrays, equation: Any) -> Array:
     aval = equation.outvars[0].aval
     return Array(aval.shape, aval.dtype, lambda _: arrays.graph.const(0, aval.dtype))
@@ -102,13 +104,13 @@ def _window(x: Array, shape: Any, starts: Sequence[Any], strides: Any = None) ->
     return x.view(shape, lambda index: [known(i * step + a) for i, step, a in triples(index)])
 
 
-@rule("slice")
+@rule("slice", knows="start_indices limit_indices strides")
 def _slice(arrays: Arrays, equation: Any, x: Array) -> Array:
     starts = list(map(int, equation.params["start_indices"]))
     return _window(x, _shape(equation), starts, equation.params["strides"])
 
 
-@rule("split")
+@rule("split", knows="axis sizes")
 def _split(arrays: Arrays, equation: Any, x: Array) -> list[Array]:
     axis, firsts = equation.params["axis"], itertools.accumulate((0, *equation.params["sizes"]))
     return [
@@ -117,14 +119,14 @@ def _split(arrays: Arrays, equation: Any, x: Array) -> list[Array]:
     ]
 
 
-@rule("unstack")
+@rule("unstack", knows="axis")
 def _unstack(arrays: Arrays, equation: Any, x: Array) -> list[Array]:
     axis = equation.params["axis"]
     row = lambda k: x.view(_shape(equation), lambda index: _with(index, axis, k, drop=0))
     return list(map(row, range(x.shape[axis])))
 
 
-@rule("concatenate", "stack")
+@rule("concatenate", "stack", knows="dimension axis")
 def _concatenate(arrays: Arrays, equation: Any, *parts: Array) -> Array:
     axis = equation.params.get("dimension", equation.params.get("axis"))
     if equation.primitive.name == "stack":
@@ -146,7 +148,7 @@ def _concatenate(arrays: Arrays, equation: Any, *parts: Array) -> Array:
     return Array(_shape(equation), equation.outvars[0].aval.dtype, element)
 
 
-@rule("pad")
+@rule("pad", knows="padding_config")
 def _pad(arrays: Arrays, equation: Any, x: Array, value: Array) -> Array:
     return padded(arrays, x, value, equation.params["padding_config"], _shape(equation))
 
@@ -171,7 +173,7 @@ def _starts(x: Array, shape: Any, starts: Sequence[Array]) -> list[Any]:
     return [clamp(s.at(()), n - k) for s, n, k in zip(starts, x.shape, shape, strict=True)]
 
 
-@rule("dynamic_slice")
+@rule("dynamic_slice", knows="slice_sizes")
 def _dynamic_slice(arrays: Arrays, equation: Any, x: Array, *starts: Array) -> Array:
     firsts = _starts(x, _shape(equation), starts)
     is_known = all(type(first) is int for first in firsts)
@@ -199,7 +201,22 @@ def _check_comparisons(arrays: Arrays, x: Array, written: int) -> None:
         raise Unsupported("a small update of a large array")
 
 
-@rule("gather")
+def _is_known_mode(mode: Any) -> bool:
+    return mode.name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")
+
+
+def _is_addition(program: Any) -> bool:
+    jaxpr = getattr(program, "jaxpr", program)
+    steps = [(e.primitive.name, e.invars, e.outvars) for e in jaxpr.eqns]
+    return steps == [("add", jaxpr.invars, jaxpr.outvars)]
+
+
+# The last two are promises that a rule need not use.
+_INDEXED = "dimension_numbers indices_are_sorted unique_indices"
+_scatter_rule = functools.partial(rule, knows=f"update_consts {_INDEXED}", mode=_is_known_mode)
+
+
+@rule("gather", knows=f"slice_sizes fill_value {_INDEXED}", mode=_is_known_mode)
 def _gather(arrays: Arrays, equation: Any, x: Array, indices: Array) -> Array:
     params, stored = equation.params, arrays.stored(x)
     dims, sizes = params["dimension_numbers"], params["slice_sizes"]
@@ -229,7 +246,8 @@ def _gather(arrays: Arrays, equation: Any, x: Array, indices: Array) -> Array:
     return Array(_shape(equation), x.dtype, element)
 
 
-@rule("scatter", "scatter-add")
+@_scatter_rule("scatter", update_jaxpr=lambda function: function is None)
+@_scatter_rule("scatter-add", update_jaxpr=_is_addition)
 def _scatter(arrays: Arrays, equation: Any, x: Array, indices: Array, updates: Array) -> Array:
     """Each entry of the result looks through the updates for those that land on it."""
     graph, dims = arrays.graph, equation.params["dimension_numbers"]
@@ -262,7 +280,7 @@ def _scatter(arrays: Arrays, equation: Any, x: Array, indices: Array, updates: A
     is_sum = equation.primitive.name == "scatter-add" and x.dtype.kind == "f"
     if is_sum and comparisons > _FEW_COMPARISONS:
         places = arrays.whole(Array(updates.shape, INDEX, lambda i: target(i)[1]))
-        terms = Array(updates.shape, x.dtype, lambda i: target(i)[0].where(updates.at(i), 0))
+        terms = Array(updates.shape, x.dtype, lambda i: target(i)[0].where(updates.at(i), -0.0))
         if not places.varying:
             attr = "add", updates.size, 1, 1
             return arrays.kernel(attr, x, places, arrays.in_every_lane(terms))
@@ -289,14 +307,15 @@ def _scatter(arrays: Arrays, equation: Any, x: Array, indices: Array, updates: A
             source[k] if k in source else next(rest) for k in range(len(updates.shape))
         )
 
-    def over_updates(op: str, identity: int, dtype: np.dtype, term: Any) -> Array:
+    def over_updates(op: str, identity: float, dtype: np.dtype, term: Any) -> Array:
         terms = Array((*x.shape, count), dtype, lambda i: term(i[-1], *landing(i[:-1], i[-1])))
         return arrays.reduce(op, identity, terms, 1)
 
     if equation.primitive.name == "scatter-add":
-        nothing = Array((), x.dtype, lambda _: graph.const(0, x.dtype))
+        # Adding -0 changes nothing, where adding +0 would change a -0.
+        nothing = Array((), x.dtype, lambda _: graph.const(-0.0, x.dtype))
         added = lambda _, hits, source: _either(hits, updates, source, nothing, ())
-        total = over_updates("add", 0, x.dtype, added)
+        total = over_updates("add", -0.0, x.dtype, added)
         return Array(x.shape, x.dtype, lambda index: x.at(index) + total.at(index))
     latest = over_updates("max", -1, INDEX, lambda k, hits, _: hits.where(arrays.position(k), -1))
     stored = arrays.stored(updates)

@@ -1,7 +1,9 @@
 """The rules for small linear algebra, and for primitives that are easiest to state in JAX."""
 
 import functools
+import inspect
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +16,8 @@ from jaxnewton._cpu.graph import Node, Unsupported
 from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, known
 from jaxnewton._cpu.translate.control import translate
 from jaxnewton._cpu.translate.indexing import padded, reverse
-from jaxnewton._cpu.translate.rules import MAX_MATRIX, RULES, rule
+from jaxnewton._cpu.translate.rules import MAX_MATRIX, is_full_precision
+from jaxnewton._cpu.translate.table import rule
 
 
 def _kernel(arrays: Arrays, name: str, changed: Array, *read: Array) -> Array:
@@ -43,7 +46,7 @@ def _cholesky(arrays: Arrays, equation: Any, a: Array) -> Array:
     return _with_triangle(arrays, Array(a.shape, a.dtype, element), "ge", 0)
 
 
-@rule("triangular_solve")
+@rule("triangular_solve", knows="left_side lower transpose_a conjugate_a unit_diagonal")
 def _triangular_solve(arrays: Arrays, equation: Any, a: Array, b: Array) -> Array:
     """Every case is a view of one: a lower triangle on the left."""
     params, rank = equation.params, len(a.shape)
@@ -58,19 +61,17 @@ def _triangular_solve(arrays: Arrays, equation: Any, a: Array, b: Array) -> Arra
     return solved if on_left else swap(solved)
 
 
-@rule("qr")
+@rule("qr", knows="full_matrices use_magma", pivoting=operator.not_)
 def _qr(arrays: Arrays, equation: Any, a: Array) -> list[Array]:
     def no_q(index: Index) -> Node:
         raise Unsupported("the Q of a QR factorisation")
 
-    if equation.params["pivoting"]:
-        raise Unsupported("a pivoted QR factorisation")
     q, r = (variable.aval.shape for variable in equation.outvars)
     top = _kernel(arrays, "qr", a).view(r, lambda index: index)
     return [Array(q, a.dtype, no_q), _with_triangle(arrays, top, "le", 0)]
 
 
-@rule("custom_linear_solve")
+@rule("custom_linear_solve", knows="const_lengths jaxprs")
 def _linear_solve(arrays: Arrays, equation: Any, *operands: Array) -> list[Array]:
     counts = equation.params["const_lengths"]
     first = counts.matvec + counts.vecmat
@@ -78,7 +79,12 @@ def _linear_solve(arrays: Arrays, equation: Any, *operands: Array) -> list[Array
     return translate(arrays, equation.params["jaxprs"].solve, inputs)
 
 
-@rule("conv_general_dilated")
+@rule(
+    "conv_general_dilated",
+    knows="dimension_numbers window_strides padding lhs_dilation rhs_dilation "
+    "feature_group_count batch_group_count preferred_element_type",
+    precision=is_full_precision,
+)
 def _convolution(arrays: Arrays, equation: Any, x: Array, weights: Array) -> Array:
     """In the order: batch (for the weights, output feature), feature, and the axes of space."""
     params, aval = equation.params, equation.outvars[0].aval
@@ -113,8 +119,11 @@ def _in_jax(function: Callable[..., Any], arrays: Arrays, equation: Any, *operan
 
 
 def _running(op: Callable[..., Any], x: jax.Array, axis: int, reverse: bool) -> jax.Array:
+    # Like any sum, these start from +0, and so are never -0.
+    is_sum = op in (jnp.add, jnp.logaddexp) and x.dtype.kind == "f"
+
     def step(carry: Any, row: jax.Array) -> Any:
-        total = jnp.where(carry[0], op(carry[1], row), row)
+        total = jnp.where(carry[0], op(carry[1], row), row - -0.0 if is_sum else row)
         return (jnp.bool_(True), total), total
 
     rows = jnp.moveaxis(x, axis, 0)
@@ -184,4 +193,7 @@ _IN_JAX: dict[str, Callable[..., Any]] = {
     "lu": _lu,
     "sort": _sort,
 }
-RULES.update({name: functools.partial(_in_jax, function) for name, function in _IN_JAX.items()})
+# Each knows the parameters that its function takes.
+for _name, _function in _IN_JAX.items():
+    _known = " ".join(inspect.signature(_function).parameters)
+    rule(_name, knows=_known)(functools.partial(_in_jax, _function))

@@ -1,34 +1,27 @@
 """What each of JAX's primitives computes: one table entry a primitive.
 
-An entry of `ELEMENTWISE` maps nodes to a node. One of `RULES` takes the `Arrays`, the equation and
-its operands, and returns an array or a list of them.
+An entry of `ELEMENTWISE` maps nodes to a node. The other rules work on whole arrays.
 """
 
 import functools
+import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from jaxnewton._cpu.graph import COMPARISONS, MAX_KEPT, Node, Unsupported
 from jaxnewton._cpu.translate import elementary
 from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp
+from jaxnewton._cpu.translate.table import rule
 from jaxnewton._problem.problem import UNIT_VECTORS
 
-Rule = Callable[..., Any]
-RULES: dict[str, Rule] = {}
 # Beyond this many rows on every side, a matrix product is far quicker in XLA's blocked kernels.
 MAX_MATRIX = 64
 _PANELS = 4
-
-
-def rule(*names: str) -> Callable[[Rule], Rule]:
-    def register(function: Rule) -> Rule:
-        RULES.update(dict.fromkeys(names, function))
-        return function
-
-    return register
 
 
 def _native(op: str) -> Callable[..., Node]:
@@ -36,12 +29,15 @@ def _native(op: str) -> Callable[..., Node]:
 
 
 def _integer_power(x: Node, y: int) -> Node:
-    if y < 0:
-        return _integer_power(1 / x, -y)
-    if y < 2:
-        return x if y else x.graph.const(1, x.dtype)
-    half = _integer_power(x, y // 2)
-    return half * half * x if y % 2 else half * half
+    """By repeated squaring, in JAX's order, so that it rounds and overflows alike."""
+    if y <= 0:
+        return 1 / _integer_power(x, -y) if y else x.graph.const(1, x.dtype)
+    squares = itertools.accumulate(range(y.bit_length() - 1), lambda x, _: x * x, initial=x)
+    return functools.reduce(operator.mul, (s for k, s in enumerate(squares) if y >> k & 1))
+
+
+def _horner(x: Node, *coefficients: Node) -> Node:
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
 
 
 def _power(x: Node, y: Node) -> Node:
@@ -81,7 +77,7 @@ def _sign(x: Node) -> Node:
 
 
 ELEMENTWISE: dict[str, Callable[..., Node]] = {
-    **{op: _native(op) for op in (*COMPARISONS, *"add sub mul neg abs max min sqrt".split())},
+    **{op: _native(op) for op in (*COMPARISONS, *"add sub neg abs max min sqrt".split())},
     **{op: _native(op) for op in "and or xor not floor ceil".split()},
     **{
         name: getattr(elementary, name)
@@ -97,11 +93,9 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{f"{op}_to": functools.partial(_in_total_order, op) for op in ("lt", "le")},
     "add_any": _native("add"),
     "clamp": lambda low, x, high: x.graph.apply("min", x.graph.apply("max", x, low), high),
-    "div": functools.partial(_divide, "div"),
     "is_finite": lambda x: abs(x) < np.inf,
     "logistic": lambda x: 1 / (elementary.exp(-x) + 1),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
-    "polynomial": lambda x, *coefficients: elementary.polynomial(x, coefficients),
     "pow": _power,
     "rem": functools.partial(_divide, "rem"),
     "rsqrt": lambda x: 1 / x.graph.apply("sqrt", x),
@@ -119,9 +113,7 @@ def broadcast(arrays: Arrays, array: Array, shape: Any, axes: Any) -> Array:
         return array
     kept = [None if extent == 1 else k for k, extent in zip(axes, array.shape, strict=True)]
     source = arrays.spread(array, shape)
-    spread = source.view(shape, lambda index: [0 if k is None else index[k] for k in kept])
-    spread.distinct = array.distinct
-    return spread
+    return source.view(shape, lambda index: [0 if k is None else index[k] for k in kept])
 
 
 def _aligned(arrays: Arrays, equation: Any, operands: Any) -> list[Array]:
@@ -136,17 +128,29 @@ def elementwise(
     return Array(aval.shape, aval.dtype, lambda index: function(*[a.at(index) for a in aligned]))
 
 
-RULES.update({name: functools.partial(elementwise, f) for name, f in ELEMENTWISE.items()})
+def _has_no_tolerance(accuracy: Any) -> bool:
+    return accuracy is None or isinstance(accuracy, lax.AccuracyMode)
 
 
-@rule("exp")
+def is_full_precision(precision: Any) -> bool:
+    """A processor ignores a `Precision`. An algorithm may round the factors to fewer bits."""
+    each = precision if isinstance(precision, tuple) else (precision,)
+    return all(p is None or isinstance(p, lax.Precision) for p in each)
+
+
+for _name, _function in ELEMENTWISE.items():
+    rule(_name, accuracy=_has_no_tolerance)(functools.partial(elementwise, _function))
+rule("polynomial", knows="unroll")(functools.partial(elementwise, _horner))
+
+
+@rule("exp", accuracy=_has_no_tolerance)
 def _exp(arrays: Arrays, equation: Any, x: Array) -> Array:
     """In a short loop of its own, its slow turns overlap. That saves fits 6 to 19% of their run."""
     result = elementwise(elementary.exp, arrays, equation, x)
     return arrays.stored(result) if 1 < arrays.turns(x.shape) <= MAX_KEPT else result
 
 
-@rule("mul")
+@rule("mul", knows="out_dtype")
 def _product(arrays: Arrays, equation: Any, *operands: Array) -> Array:
     (a, b), aval = _aligned(arrays, equation, operands), equation.outvars[0].aval
     return Array(aval.shape, aval.dtype, lambda i: a.at(i).to(aval.dtype) * b.at(i).to(aval.dtype))
@@ -154,19 +158,21 @@ def _product(arrays: Arrays, equation: Any, *operands: Array) -> Array:
 
 @rule("div")
 def _quotient(arrays: Arrays, equation: Any, a: Array, b: Array) -> Array:
-    """As XLA does, multiply by the reciprocal of a divisor that is broadcast."""
-    is_shared = a.dtype.kind == "f" and b.distinct < max(a.size, b.size)
-    return elementwise(
-        (lambda x, y: x * (1 / y)) if is_shared else ELEMENTWISE["div"], arrays, equation, a, b
-    )
+    """Derivatives share a divisor's reciprocal, which halves the time of a fit of peaks.
+
+    A value never does: 49 * (1 / 49) is under 1, and may be rounded down or subtracted from 1.
+    """
+    by_reciprocal = a.is_derivative and a.dtype.kind == "f"
+    quotient = (lambda x, y: x * (1 / y)) if by_reciprocal else functools.partial(_divide, "div")
+    return elementwise(quotient, arrays, equation, a, b)
 
 
-@rule("integer_pow")
+@rule("integer_pow", knows="y")
 def _integer_pow(arrays: Arrays, equation: Any, x: Array) -> Array:
     return elementwise(lambda x: _integer_power(x, equation.params["y"]), arrays, equation, x)
 
 
-@rule("round")
+@rule("round", rounding_method=lambda method: method in (0, 1))
 def _round(arrays: Arrays, equation: Any, x: Array) -> Array:
     op = "roundeven" if equation.params["rounding_method"] else "round"
     return elementwise(_native(op), arrays, equation, x)
@@ -182,13 +188,13 @@ def _polygamma(arrays: Arrays, equation: Any, *operands: Array) -> Array:
     return elementwise(of_order_one, arrays, equation, *operands)
 
 
-@rule("convert_element_type")
+@rule("convert_element_type", knows="new_dtype")
 def _convert(arrays: Arrays, equation: Any, x: Array) -> Array:
     dtype = equation.outvars[0].aval.dtype
     return x if x.dtype == dtype else elementwise(lambda x: x.to(dtype), arrays, equation, x)
 
 
-@rule("bitcast_convert_type")
+@rule("bitcast_convert_type", knows="new_dtype")
 def _bitcast(arrays: Arrays, equation: Any, x: Array) -> Array:
     dtype = equation.outvars[0].aval.dtype
     if dtype.itemsize != x.dtype.itemsize:
@@ -217,11 +223,13 @@ def _identity(arrays: Arrays, equation: Any, *operands: Array) -> list[Array]:
     return list(operands)
 
 
-@rule("name")
+@rule("name", knows="name")
 def _named(arrays: Arrays, equation: Any, x: Array) -> Array:
     if equation.params["name"] != UNIT_VECTORS:
         return x
-    return elementwise(lambda x: x.graph.zero(x.dtype) if x.equals(0) else x, arrays, equation, x)
+    units = x.map(lambda x: x.graph.zero(x.dtype) if x.equals(0) else x)
+    units.is_derivative = True
+    return units
 
 
 def _extreme(dtype: np.dtype, sign: int) -> Any:
@@ -240,14 +248,14 @@ _REDUCTIONS: dict[str, tuple[str, Callable[[np.dtype], Any]]] = {
 }
 
 
-@rule(*_REDUCTIONS)
+@rule(*_REDUCTIONS, knows="axes")
 def _reduce(arrays: Arrays, equation: Any, x: Array) -> Array:
     (op, identity), axes = _REDUCTIONS[equation.primitive.name], equation.params["axes"]
     order = [k for k in range(len(x.shape)) if k not in axes] + sorted(axes)
     return arrays.reduce(op, identity(x.dtype), x.transpose(order), len(axes))
 
 
-@rule("dot_general")
+@rule("dot_general", knows="dimension_numbers preferred_element_type", precision=is_full_precision)
 def _dot(arrays: Arrays, equation: Any, a: Array, b: Array) -> Array:
     (summed, batched), aval = equation.params["dimension_numbers"], equation.outvars[0].aval
     shape = (*aval.shape, *(a.shape[k] for k in summed[0]))
@@ -262,7 +270,9 @@ def _dot(arrays: Arrays, equation: Any, a: Array, b: Array) -> Array:
         factors.append(source.view(shape, lambda index, axes=axes: [index[k] for k in axes]))  # type: ignore[misc]
         sides.append(max([1, *(x.shape[k] for k in free)]))
         first += len(free)
-    if min(sides) > MAX_MATRIX or aval.dtype == bool:
+    if aval.dtype == bool or not all(np.can_cast(x.dtype, aval.dtype) for x in (a, b)):
+        raise Unsupported(f"a matrix product of {a.dtype} and {b.dtype} that gives {aval.dtype}")
+    if min(sides) > MAX_MATRIX:
         raise Unsupported("a large matrix product")
     left, right = factors
     terms = Array(
