@@ -61,6 +61,8 @@ class ProblemSpec:
     hessian_step: float | None = dataclasses.field(default=None, kw_only=True)
     # The largest Hessian that is factorised in array arithmetic.
     max_small: int = dataclasses.field(default=MAX_SMALL, kw_only=True)
+    # Its derivatives are a loop over the parameters, whose code does not grow with their number.
+    loops_over_axes: bool = dataclasses.field(default=False, kw_only=True)
     # Python evaluates it, by the differences of `_problem/black_box.py`.
     is_black_box: bool = dataclasses.field(default=False, kw_only=True)
     # While a solve is traced: the relative noise of the values, if that is one of its inputs.
@@ -215,6 +217,8 @@ class Problem:
     def _on_unit_vectors(self, linear: Callable[[Array], T], x: Array) -> T:
         units = checkpoint_name(jnp.eye(x.size, dtype=x.dtype), UNIT_VECTORS)
         units = vary(units, varying_axes(jax.typeof(x)))
+        if self.spec.loops_over_axes:
+            return lax.map(linear, units)
         group = max(1, _MAX_GROUP_ELEMENTS // largest_array(self.spec.objective.fun.jaxpr))
         if group < x.size:
             return lax.map(linear, units, batch_size=group)
