@@ -13,7 +13,7 @@ from jaxnewton._cpu.codegen import machine
 from jaxnewton._cpu.codegen.emit import ALIGNMENT, Emitter, Store
 from jaxnewton._cpu.graph import Graph, Node, Unsupported
 from jaxnewton._cpu.translate import linalg  # noqa: F401 (it completes the table of rules)
-from jaxnewton._cpu.translate.arrays import Array, Arrays, flatten
+from jaxnewton._cpu.translate.arrays import MAX_MATRIX, Array, Arrays, flatten
 from jaxnewton._cpu.translate.complex_numbers import as_real, in_real_numbers
 from jaxnewton._cpu.translate.control import check_type, translate
 
@@ -102,6 +102,7 @@ class Style(NamedTuple):
     across_rows: bool
     short: int
     most_cells: int
+    max_matrix: int = MAX_MATRIX
 
 
 class Module:
@@ -118,14 +119,14 @@ class Module:
         """Translate a jaxpr between two pytrees of ports."""
         lanes, program = self.memory.lanes, in_real_numbers(program)
         inputs, outputs = jax.tree.map(lambda port: port.real, (inputs, outputs))
-        arrays = Arrays(Graph(lanes, style.across_rows), style.short, style.most_cells)
+        arrays = Arrays(Graph(lanes, style.across_rows), *style[1:])
         gate = None if style.across_rows else gate
         if gate:
-            arrays.mask = gate.test(_read(arrays, gate.port).at(()))
+            arrays.mask = gate.test(read_port(arrays, gate.port).at(()))
         try:
             with np.errstate(all="ignore"):
                 results = translate(
-                    arrays, program, [_read(arrays, p) for p in jax.tree.leaves(inputs)]
+                    arrays, program, [read_port(arrays, p) for p in jax.tree.leaves(inputs)]
                 )
                 pairs = zip(jax.tree.leaves(outputs), results, strict=True)
                 spares = bool(gate and gate.spares_others)
@@ -170,14 +171,14 @@ def _node(arrays: Arrays, port: Port) -> Node:
     return graph.node("port", port.dtype, (), attr, varying=in_frame and not graph.across_rows)
 
 
-def _read(arrays: Arrays, port: Port) -> Array:
+def read_port(arrays: Arrays, port: Port) -> Array:
     array = arrays.of_buffer(_node(arrays, port), port.shape)
     array.buffer = None  # A port is not the translator's to change.
     return array
 
 
 def _write(arrays: Arrays, port: Port, new: Array, spares: bool) -> Sequence[Store]:
-    old, node, mask = _read(arrays, port), _node(arrays, port), arrays.mask
+    old, node, mask = read_port(arrays, port), _node(arrays, port), arrays.mask
     if (new.shape, new.dtype) != (port.shape, port.dtype):
         raise Unsupported("a result of another type than its port")
     cells = [c for c in arrays.own_cells(port.shape) if new.size and new.at(c) is not old.at(c)]

@@ -36,6 +36,10 @@ _NUMBERS = Port("frame", runtime.MEMBERS, (), np.dtype(np.int64))
 OCCUPIED = Gate(_NUMBERS, lambda number: number >= 0, spares_others=False)
 
 
+def lanes_for(dtype: Any) -> int:
+    return _VECTOR_BYTES // np.dtype(dtype).itemsize
+
+
 def stages_for(iteration: Iteration, inputs: Inputs) -> "CompiledStages":
     """`inputs` has one member's array types."""
     spec = iteration.spec
@@ -92,7 +96,7 @@ class CompiledStages:
 
     def _layout(self) -> dict[str, Any]:
         x, state, own = self._avals.x0, self._start[1], dict[str, Any]()
-        memory = own["memory"] = Arena(_VECTOR_BYTES // x.dtype.itemsize, runtime.FRAME_HEADER)
+        memory = own["memory"] = Arena(lanes_for(x.dtype), runtime.FRAME_HEADER)
         own["inputs"], own["input_runs"] = memory.place(self._avals)
         # The runtime reads the stage and the request. The inquiry begins only after the iterations.
         early = state._replace(stage=None, query=state.query._replace(request=None), inquiry=None)
@@ -113,7 +117,7 @@ class CompiledStages:
         n, unrolled = self.inputs.x0.shape[0], self.iteration.spec.max_small
         if n <= unrolled:
             return Style(False, max(n + 2, 8), 200)
-        return Style(False, 4, 16) if unrolled else Style(False, 1, 1)
+        return Style(False, 4, 16, MAX_PARAMETERS) if unrolled else Style(False, 1, 1)
 
     @functools.cached_property
     def stages(self) -> Loaded:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxnewton._cpu.graph import INDEX, Counter, Graph, Node, Unsupported
+from jaxnewton._cpu.graph import INDEX, MAX_KEPT, Counter, Graph, Node, Unsupported
 
 Shape = tuple[int, ...]
 # Each entry is an int or a node, and always in range.
@@ -22,6 +22,8 @@ Index = tuple[Any, ...]
 # up. The second is for float32.
 _BLOCK, _COARSE_BLOCK = 256, 64
 _MAX_ELEMENTS = 2**30
+# Beyond this many rows on every side, a matrix product is far quicker in XLA's blocked kernels.
+MAX_MATRIX = 64
 
 
 class Array:
@@ -99,8 +101,13 @@ def clamp(position: Any, highest: int) -> Any:
 class Arrays:
     """Makes the arrays of one graph. Axes up to the length `short` are unrolled."""
 
-    def __init__(self, graph: Graph, short: int, most_cells: int) -> None:
+    most_kept = MAX_KEPT
+
+    def __init__(
+        self, graph: Graph, short: int, most_cells: int, max_matrix: int = MAX_MATRIX
+    ) -> None:
         self.graph, self.short, self.most_cells = graph, short, most_cells
+        self.max_matrix = max_matrix
         # The lanes that are at work, and the bits of the loops and branches around this place.
         self.mask, self.scope = graph.const(True, np.dtype(bool)), 0
 
@@ -185,6 +192,22 @@ class Arrays:
 
         buffers = self.whole(changed.map(copy)), *read
         return self.of_buffer(graph.node("kernel", changed.dtype, buffers, attr), changed.shape)
+
+    def to_read(self, array: Array) -> Node:
+        """As `whole`, but with no copy of what already lies in order. Nothing may change it."""
+        first, *others = (array.at(cell) for cell in self.own_cells(array.shape))
+        if not others and first.op == "load" and first.args[1] is self.counter(array.shape):
+            buffer = first.args[0]
+            if buffer.op != "port" or buffer.attr[2] == 1:
+                return buffer
+        return self.whole(array)
+
+    def sweep(self, sweep: Any, a: Array, b: Array) -> Array:
+        """The result of a function of `codegen/sweep.py`."""
+        buffers = self.to_read(a), self.to_read(b)
+        free = buffers[0].free | buffers[1].free | self.scope
+        node = self.graph.node("sweep", sweep.dtype, buffers, sweep, free=free)
+        return self.of_buffer(node, sweep.shape).map(lambda x: x)
 
     def part(self, array: Array, cell: Index) -> Node:
         """The value of one of its own cells; or, with rolled axes, a buffer of its values."""

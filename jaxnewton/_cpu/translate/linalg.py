@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 
 from jaxnewton._cpu.graph import Node, Unsupported
-from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, known
+from jaxnewton._cpu.translate.arrays import MAX_MATRIX, Array, Arrays, Index, known
 from jaxnewton._cpu.translate.control import translate
 from jaxnewton._cpu.translate.indexing import padded, reverse
-from jaxnewton._cpu.translate.rules import MAX_MATRIX, is_full_precision
+from jaxnewton._cpu.translate.rules import is_full_precision
 from jaxnewton._cpu.translate.table import rule
 
 
