@@ -329,8 +329,9 @@ def test_the_tables_above_reach_every_rule():
             for case in table.values()
         )
     )
-    # The first marks the unit vectors of every solve, and the others exist only in some versions.
+    # Solves test the first two, which are the solver's own. The others are in only some versions.
     assert set(RULES) - seen <= {
+        "jaxnewton_sweep",
         "name",
         "empty",
         "empty2",
@@ -419,3 +420,15 @@ def test_long_sums_at_places_that_all_members_share():
     }
     arguments = rng.uniform(size=(MEMBERS, 80, 3)), rng.uniform(size=(MEMBERS, 200, 3))
     assert_as_in_jax(cases, arguments)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_products_of_long_columns(dtype):
+    rng = np.random.default_rng(0)
+    cases = {
+        "two": lambda a, b: a.T @ b,
+        "gram": lambda a, b: a.T @ a,
+        "rows": lambda a, b: b.T @ b[:, 1:],
+    }
+    arguments = [rng.uniform(size=(2, 601, n)).astype(dtype) for n in (13, 14)]
+    assert_as_in_jax(cases, arguments, [Style(True, 15, 15)])

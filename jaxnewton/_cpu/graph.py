@@ -6,7 +6,7 @@ can be computed in the outermost place where they exist.
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,7 +84,19 @@ class Node:
         a, b = self.graph.alike(chosen, otherwise)
         if self.op == "const" or a is b:
             return a if a is b or self.attr else b
+        if a.equals(0) and b.equals(0) and "zero" in (a.op, b.op):
+            return self.graph.zero(a.dtype)
         return self.graph.node("select", a.dtype, (self, a, b))
+
+    def with_args(self, args: Sequence["Node"]) -> "Node":
+        """The same operation on other arguments, simplified. It must not be a loop."""
+        if all(map(operator.is_, args, self.args)):
+            return self
+        if self.op in ("select", "convert"):
+            return args[0].where(*args[1:]) if self.op == "select" else args[0].to(self.dtype)
+        if self.op in ("bitcast", "call", "load"):
+            return self.graph.node(self.op, self.dtype, tuple(args), self.attr)
+        return self.graph.apply(self.op, *args)
 
     def equals(self, value: float) -> bool:
         return self.op in ("const", "zero") and bool(self.attr == value)
@@ -178,6 +190,8 @@ class Graph:
         """
         if a.op == b.op == "const":
             return None
+        if op == "add" and b.op == "zero" and a.equals(0):
+            return b
         for x, y in ((a, b), (b, a)):
             if y.op not in ("const", "zero"):
                 continue

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
+from jaxnewton._cpu import many
 from jaxnewton._cpu.frame import (
     Arena,
     Gate,
@@ -26,6 +27,7 @@ from jaxnewton._cpu.solver import OCCUPIED, CompiledStages
 from jaxnewton._cpu.translate import complex_numbers
 from jaxnewton._cpu.translate.table import RULES
 from jaxnewton._curvature.squares import FACTOR
+from jaxnewton._inputs.switches import explain
 from jaxnewton._methods.iteration import Inputs
 from jaxnewton._problem.objective import Params
 from jaxnewton._problem.problem import UNIT_VECTORS, Problem, ProblemSpec, Route
@@ -34,14 +36,40 @@ from jaxnewton._problem.task import Request
 from jaxnewton._tracing.hoist import hoist
 from jaxnewton._tracing.lift import Program
 from jaxnewton._tracing.mode import without_collection
-from jaxnewton._tracing.walk import CALLS, primitives
+from jaxnewton._tracing.walk import CALLS, equations, largest_array, primitives, size
 
 # A Hessian's entries are unrolled, at about 3 ms each to compile. Beyond these n XLA's matrix
 # products are the shorter wait: for a batch, and for one member at a time.
-_MAX_PARAMETERS, _MAX_ACROSS_ROWS = 40, 20
+MAX_IN_LANES, MAX_ACROSS_ROWS = 40, 20
+# A regression's Hessian is a matrix product, and its code goes with n times the model's equations.
+# Up to this many of those, and of entries in an array, it runs as fast as XLA's.
+_MAX_EQUATIONS, _MAX_ENTRIES = 2000, 2**19
 # A thread's buffers are never reused for another array, so a large program is better left to XLA.
 _MAX_SCRATCH_BYTES = 2**28
 _KNOWN = {*RULES, *CALLS, *complex_numbers.PRIMITIVES}
+
+
+def is_in_blocks(spec: ProblemSpec) -> bool:
+    return isinstance(spec, SquaresSpec) and spec.defers_second_order
+
+
+def _style_for(spec: ProblemSpec, across_rows: bool) -> Style:
+    jaxpr, n = spec.objective.fun.jaxpr, spec.objective.layout.n
+    if is_in_blocks(spec):
+        return Style(True, 4, 16)
+    if n <= (MAX_ACROSS_ROWS if across_rows else MAX_IN_LANES):
+        return Style(across_rows, max(n + 1, 4), 3 * max(n + 1, 4) ** 2)
+    names = [equation.primitive.name for equation in equations(jaxpr)]
+    is_regression = "dot_general" in names and not {"scan", "while", "cholesky", "lu"} & {*names}
+    entries = max(largest_array(jaxpr) * n, *map(size, jaxpr.invars))
+    if (
+        across_rows
+        and is_regression
+        and n * len(names) <= _MAX_EQUATIONS
+        and entries <= _MAX_ENTRIES
+    ):
+        return Style(True, n + 1, n + 1)
+    raise Unsupported(f"a Hessian of {n} parameters is too long to unroll")
 
 
 class NativeObjective:
@@ -54,17 +82,16 @@ class NativeObjective:
         inputs: Inputs,
         own: Inputs,
         across_rows: bool,
+        threads: int,
     ) -> None:
-        objective, n = spec.objective, spec.objective.layout.n
+        objective = spec.objective
         used = set().union(
             *(primitives(p.jaxpr) for p in (objective.fun, objective.jac, objective.hess) if p)
         )
         if unknown := sorted(used - _KNOWN):
             raise Unsupported(f"the primitive {unknown[0]} has no translation")
-        if n > (_MAX_ACROSS_ROWS if across_rows else _MAX_PARAMETERS):
-            raise Unsupported(f"a Hessian of {n} parameters is too long to unroll")
         self._solver, self.memory = solver, dataclasses.replace(solver.memory)
-        self._style = Style(across_rows, max(n + 1, 4), 3 * max(n + 1, 4) ** 2)
+        self._style = _style_for(spec, across_rows)
         self.module = Module(self.memory)
         self.runs: list[Run] = []
         base = lambda is_own: "frame" if is_own and not across_rows else "pointer"
@@ -76,8 +103,15 @@ class NativeObjective:
         self._prepared: tuple[Port, ...] = ()
         self._prepare(own.params.fun)
         self.aux = self._place([v.aval for v in objective.fun.jaxpr.outvars[1:]], base(True))
-        self._add_answers()
-        if self.module.scratch_bytes > _MAX_SCRATCH_BYTES:
+        if sweeps := self._sweeps(threads) if is_in_blocks(spec) else None:
+            self._add_answers_by(sweeps)
+        else:
+            self._add_answers()
+        if self.aux and not spec.has_one_program:
+            iterate = solver.state.method.point.x
+            self._add("aux", lambda p, x: p.aux(x), [iterate], self.aux, OCCUPIED)
+        # By rows, it holds less than XLA would at any size.
+        if self.module.scratch_bytes > _MAX_SCRATCH_BYTES and not isinstance(sweeps, many.ByRows):
             raise Unsupported("large arrays")
 
     def _place(self, avals: Any, base: str) -> Any:
@@ -125,8 +159,24 @@ class NativeObjective:
         if isinstance(self._spec, SquaresSpec):
             pulls = asks(Request.PULLBACK)
             self._add("pullback", SquaresProblem.pullback, [x, iterate], answer.jac, pulls)
-        if self.aux:
-            self._add("aux", lambda p, x: p.aux(x), [iterate], self.aux, OCCUPIED)
+
+    def _sweeps(self, threads: int) -> many.Stored:
+        spec, lanes = self._spec, self.memory.lanes
+        try:
+            return many.ByRows(spec, lanes, threads, self.params._replace(fun=self._prepared))
+        except Unsupported as reason:
+            explain(f"the Jacobian is not taken in blocks of rows: {reason}")
+            if spec.objective.layout.n <= MAX_ACROSS_ROWS:
+                raise
+        return many.Stored(spec, lanes, threads)
+
+    def _add_answers_by(self, sweeps: many.Stored) -> None:
+        self._spec = dataclasses.replace(self._spec, loops_over_axes=True)
+        state, answer = self._solver.state, self._solver.answer
+        x, iterate = state.query.x, state.method.point.x
+        self._add("hessian", sweeps.all_derivatives, [x, state.query.request], answer, OCCUPIED)
+        self._add("gradient", sweeps.value_and_gradient, [x], answer[:2], OCCUPIED)
+        self._add("pullback", sweeps.pullback, [x, iterate], answer.jac, OCCUPIED)
 
     def _add(
         self, name: str, function: Callable[..., Any], points: list[Any], outputs: Any, gate: Gate
@@ -186,11 +236,14 @@ def objective_for(
     avals: Any,
     own: Any,
     across_rows: bool,
+    threads: int,
 ) -> CompiledObjective:
     o = NativeObjective(
-        spec, solver, structure.unflatten(avals), structure.unflatten(own), across_rows
+        spec, solver, structure.unflatten(avals), structure.unflatten(own), across_rows, threads
     )
     code = o.module.load()
     if spec.has_one_program:
         code.symbols["aux"] = code.symbols["gradient"]
+    if is_in_blocks(spec):
+        code.symbols["gauss_newton"] = code.symbols["hessian"]
     return CompiledObjective(o.params, o.typical, o.aux, o.runs, o.memory, code)

@@ -41,10 +41,12 @@ class Squares(Dense):
         factor = jnp.where(free[None], h[FACTOR], 0)
         return jnp.stack([self.plain.restrict(h[GRAM], free), rest, factor])
 
-    def is_ill_conditioned(self, gram: Array) -> Array:
+    def needs_factor(self, gram: Array) -> Array:
+        """Whether J'J is finite, but too ill-conditioned to be solved with."""
         diagonal = self.plain.diagonal(gram)
         _, pivots = self.plain.factor_solve(gram, jnp.zeros_like(diagonal), diagonal[None])
-        return ~jnp.all(pivots > float(jnp.finfo(gram.dtype).eps) ** WELL_CONDITIONED * diagonal)
+        least = float(jnp.finfo(gram.dtype).eps) ** WELL_CONDITIONED * diagonal
+        return ~jnp.all(pivots > least) & jnp.isfinite(jnp.sum(gram))
 
     def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         """This fails, as an indefinite matrix does, where the shift leaves J short of full rank."""

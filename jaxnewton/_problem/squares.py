@@ -104,14 +104,18 @@ class SquaresProblem(Problem):
             return super().gradient(x)
         return self.pull(x, self.residuals(x))
 
-    def moments(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        """J'J, and the residuals' Hessians summed with the residuals as weights."""
-        columns, weights = self.columns(x), self.residuals(x)
+    def second_order(self, x: Array, gradient: Array) -> Array:
+        """The residuals' Hessians, summed with the residuals as weights."""
+        weights = self.residuals(x)
         weighted = _Weighted(
             self.spec, self.params, self.typical, self.box, lambda x: self.pull(x, weights)
         )
-        gram = jnp.matmul(columns, columns.T, precision="highest")
-        return gram, weighted.hessian(x, gradient)
+        return weighted.hessian(x, gradient)
+
+    def moments(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        """J'J and the second-order term."""
+        columns = self.columns(x)
+        return jnp.matmul(columns, columns.T, precision="highest"), self.second_order(x, gradient)
 
     def hessian(self, x: Array, gradient: Array) -> Array:
         """The stack that `Squares` works on."""
@@ -141,8 +145,7 @@ class SquaresProblem(Problem):
         curvature = self.spec.curvature
         fixed = SquaresProblem(self.spec, *lax.stop_gradient((self.params, self.typical, self.box)))
         factorise = lambda: curvature.factor(fixed.columns(lax.stop_gradient(x)).T)
-        needed = curvature.is_ill_conditioned(lax.stop_gradient(gram))
-        needed &= jnp.isfinite(jnp.sum(gram))
+        needed = curvature.needs_factor(lax.stop_gradient(gram))
         return jnp.stack([gram, rest, rarely(needed, factorise, jnp.zeros_like(gram))])
 
 

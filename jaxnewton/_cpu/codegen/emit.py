@@ -5,6 +5,7 @@ A buffer that is varying holds each element for all lanes, side by side.
 
 import contextlib
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -45,17 +46,13 @@ def buffer_size(node: Node) -> int | None:
 
 
 class Emitter:
+    # The argument at which its buffers begin.
+    _memory = "%scratch"
+
     def __init__(self, name: str, lanes: int, stores: Sequence[Store], mask: Node) -> None:
         """The function does nothing unless `mask` holds in some lane."""
-        self.code = Code(name, "ptr noalias %frame", "ptr noalias %scratch")
-        self.ir, self.lanes, self.scratch = Instructions(self.code, lanes), lanes, 0
-        # Roughly the cycles that a call takes.
-        self.work, self._turns = 0, 1
-        self._values: dict[Any, Any] = {}
-        self._bound = 0
-        self._earlier: list[tuple[Node, _Loop]] = []
         roots = [node for store in stores for node in store if node is not None]
-        self._schedule = Schedule(roots)
+        self._begin(Code(name, "ptr noalias %frame", "ptr noalias %scratch"), lanes, roots)
         with self.code.when(self._any(mask)):
             # A port may be read and written, so nothing is stored until all is computed.
             self._compute(roots)
@@ -64,6 +61,15 @@ class Emitter:
                     self._copy(port, value)
                 else:
                     self._store(port, position, value)
+
+    def _begin(self, code: Code, lanes: int, roots: Sequence[Node]) -> None:
+        self.code, self.ir, self.lanes, self.scratch = code, Instructions(code, lanes), lanes, 0
+        # Roughly the cycles that a call takes.
+        self.work, self._turns = 0, 1
+        self._values: dict[Any, Any] = {}
+        self._bound = 0
+        self._earlier: list[tuple[Node, _Loop]] = []
+        self._schedule = Schedule(roots)
 
     def __contains__(self, item: Any) -> bool:
         if item in self._values:
@@ -127,8 +133,10 @@ class Emitter:
             name, text = f"@c{hashlib.sha256(node.attr).hexdigest()}", node.attr.hex("\\")
             code.declarations.add(f'{name} = private constant [{len(node.attr)} x i8] c"\\{text}"')
             return name
-        if op == "kernel":
-            return self._kernel(node)
+        if op == "argument":
+            return f"%{node.attr}"
+        if op in ("kernel", "sweep"):
+            return self._kernel(node) if op == "kernel" else self._sweep(node)
         args, last = [self._get(arg, varying) for arg in node.args], node.args[-1].dtype
         if op in ("inside", "widen"):
             return args[0]
@@ -147,18 +155,28 @@ class Emitter:
     def _allocate(self, node: Node, size: int) -> str:
         offset, self.scratch = self.scratch, self.scratch + size * self._bytes(node)
         self.scratch += -self.scratch % ALIGNMENT
-        return self.code.let(f"getelementptr i8, ptr %scratch, i64 {offset}", self.code.entry)
+        return self.code.let(f"getelementptr i8, ptr {self._memory}, i64 {offset}", self.code.entry)
 
     def _kernel(self, node: Node) -> str:
         name, *sizes = node.attr
         self._values[node] = self._values[node.args[0]]
-        self.work += self._turns * sizes[0] * sizes[1] ** 2 * sizes[2]
+        self.work += self._turns * math.prod(sizes) * (1 if name == "products" else sizes[1])
         routine = kernels.routine(name, self.ir.type(node.dtype, node.varying), self.code)
         read, places = node.args[-1], node.args[len(node.args) // 2]
         pointers = (("ptr", self._values[buffer]) for buffer in (node, read, places))
         arguments = ", ".join(f"{t} {a}" for t, a in (*pointers, *(("i32", n) for n in sizes)))
         self.code.do(f"call void @{routine}({arguments})")
         return self._values[node]
+
+    def _sweep(self, node: Node) -> str:
+        code, sweep = self.code, node.attr
+        memory = self._allocate(node, sweep.bytes // node.dtype.itemsize)
+        self.work += self._turns * sweep.work
+        code.declarations |= sweep.declarations
+        pointers = "%frame", "%scratch", memory, *(self._values[buffer] for buffer in node.args)
+        words = (f"i64 {code.let(f'ptrtoint ptr {pointer} to i64')}" for pointer in pointers)
+        code.let(f"call i64 @{sweep.name}({', '.join(words)})")
+        return memory
 
     def _place(self, buffer: Node, position: str) -> str:
         """A port that one lane reads from a frame has the other lanes between its elements."""
@@ -246,12 +264,13 @@ class Emitter:
             exists = self._spread_counter(counter, i) if loop.wide else None
             # Inner loops fuse only if they are scheduled together. Other values are best computed
             # one by one, so that few are alive at once.
-            if loop.role == "blocks" or not totals:
+            if loop.role == "blocks" or not (totals or loop.role == "rows"):
                 self._compute([value for node in members for value in node.args[1:]])
             for node in members:
-                self._compute(node.args[1:])
+                self._compute(() if loop.role == "rows" else node.args[1:])
                 if node.op == "fill":
                     for position, value in zip(node.args[1::2], node.args[2::2], strict=True):
+                        self._compute((position, value) if loop.role == "rows" else ())
                         self._store(node, position, value)
                     continue
                 total, varying = totals[node]
@@ -355,3 +374,21 @@ class Emitter:
                 code.load(kinds[carry], places[carry]) if is_scalar else self._values[carry]
             )
         self._values[block] = None
+
+
+class BlockEmitter(Emitter):
+    """A function that writes some `columns` to `block`, `length` apart, for the rows of a counter.
+
+    Its graph may read the buffers `a` and `b`, and the number `first`, as "argument" nodes.
+    """
+
+    _memory = "%block"
+
+    def __init__(self, name: str, counter: Node, columns: Sequence[Node], length: int) -> None:
+        self.name, self.columns, self.dtype = name, len(columns), columns[-1].dtype
+        stores = [node for j, value in enumerate(columns) for node in (counter + j * length, value)]
+        fill = counter.graph.loop("fill", counter, tuple(stores), len(columns) * length)
+        pointers = "ptr %frame", "ptr %scratch", "ptr noalias %block", "ptr %a", "ptr %b"
+        code = Code(name, *pointers, "i32 %first", returns="internal void")
+        self._begin(code, counter.graph.lanes, [fill])
+        self._compute([fill])

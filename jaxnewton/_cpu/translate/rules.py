@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxnewton._cpu.graph import COMPARISONS, MAX_KEPT, Node, Unsupported
+from jaxnewton._cpu.graph import COMPARISONS, Node, Unsupported
 from jaxnewton._cpu.translate import elementary
-from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp
+from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp, known
 from jaxnewton._cpu.translate.table import rule
 from jaxnewton._problem.problem import UNIT_VECTORS
 
-# Beyond this many rows on every side, a matrix product is far quicker in XLA's blocked kernels.
-MAX_MATRIX = 64
 _PANELS = 4
+# A product of this many columns, as long as this, goes to a kernel. Unrolled, its code goes as n^2.
+_WIDE, _TALL = 12, 64
 
 
 def _native(op: str) -> Callable[..., Node]:
@@ -147,7 +147,7 @@ rule("polynomial", knows="unroll")(functools.partial(elementwise, _horner))
 def _exp(arrays: Arrays, equation: Any, x: Array) -> Array:
     """In a short loop of its own, its slow turns overlap. That saves fits 6 to 19% of their run."""
     result = elementwise(elementary.exp, arrays, equation, x)
-    return arrays.stored(result) if 1 < arrays.turns(x.shape) <= MAX_KEPT else result
+    return arrays.stored(result) if 1 < arrays.turns(x.shape) <= arrays.most_kept else result
 
 
 @rule("mul", knows="out_dtype")
@@ -255,6 +255,23 @@ def _reduce(arrays: Arrays, equation: Any, x: Array) -> Array:
     return arrays.reduce(op, identity(x.dtype), x.transpose(order), len(axes))
 
 
+def _by_kernel(arrays: Arrays, left: Array, right: Array) -> Array:
+    """The factors are read at (row, column, term)."""
+    (rows, columns, length), dtype = left.shape, left.dtype
+    a = arrays.whole(Array((rows, length), dtype, lambda i: left.at((i[0], 0, i[1]))))
+    b = arrays.whole(Array((columns, length), dtype, lambda i: right.at((0, *i))))
+    zeros = Array((rows * columns,), dtype, lambda _: arrays.graph.const(0, dtype))
+    sums = arrays.kernel(("products", rows, columns, length), zeros, b, a)
+
+    def source(index: Index) -> Index:
+        i, j = map(arrays.position, index)
+        if a is b:  # Only the lower triangle is there.
+            i, j = (arrays.graph.apply(op, i, j) for op in ("max", "min"))
+        return (known(i * columns + j),)
+
+    return sums.view((rows, columns), source)
+
+
 @rule("dot_general", knows="dimension_numbers preferred_element_type", precision=is_full_precision)
 def _dot(arrays: Arrays, equation: Any, a: Array, b: Array) -> Array:
     (summed, batched), aval = equation.params["dimension_numbers"], equation.outvars[0].aval
@@ -272,7 +289,15 @@ def _dot(arrays: Arrays, equation: Any, a: Array, b: Array) -> Array:
         first += len(free)
     if aval.dtype == bool or not all(np.can_cast(x.dtype, aval.dtype) for x in (a, b)):
         raise Unsupported(f"a matrix product of {a.dtype} and {b.dtype} that gives {aval.dtype}")
-    if min(sides) > MAX_MATRIX:
+    is_plain = not batched[0] and a.dtype == b.dtype == aval.dtype and aval.dtype.kind == "f"
+    is_tall = is_plain and len(a.shape) == len(b.shape) == aval.ndim == 2 and shape[2] >= _TALL
+    if (
+        is_tall
+        and arrays.graph.across_rows
+        and _WIDE <= min(sides) <= max(sides[1:]) <= arrays.short
+    ):
+        return _by_kernel(arrays, *factors)
+    if min(sides) > arrays.max_matrix:
         raise Unsupported("a large matrix product")
     left, right = factors
     terms = Array(

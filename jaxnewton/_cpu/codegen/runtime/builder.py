@@ -79,8 +79,9 @@ class Variable:
 class Function(Code):
     """It takes words, and returns 0."""
 
-    def __init__(self, name: str, *parameters: str) -> None:
-        super().__init__(name, *(f"i64 %{p}" for p in parameters), returns="i64")
+    def __init__(self, name: str, *parameters: str, is_internal: bool = False) -> None:
+        returns = "internal i64" if is_internal else "i64"
+        super().__init__(name, *(f"i64 %{p}" for p in parameters), returns=returns)
         self.arguments = [Word(self, f"%{p}") for p in parameters]
 
     def word(self, instruction: str) -> Word:

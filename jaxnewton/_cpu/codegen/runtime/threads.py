@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 
 from jaxnewton._cpu.codegen.emit import ALIGNMENT
-from jaxnewton._cpu.codegen.runtime.builder import Function, Variable
+from jaxnewton._cpu.codegen.runtime.builder import Function, Variable, Word
 from jaxnewton._cpu.codegen.runtime.lanes import vacate
 from jaxnewton._cpu.codegen.runtime.records import HEADER, JOB, MAX_THREADS, PLAN
 
@@ -13,18 +13,25 @@ _X86_FLUSH, _ARM_FLUSH = 0x8040, 1 << 24
 
 
 def run() -> Function:
-    """The caller works too. If a thread cannot start, the others do its share."""
     f = Function("jaxnewton_run", "job")
-    (job,), handles, started = f.arguments, f.on_stack(MAX_THREADS).view(), Variable(f, 0)
-    with f.each(job.view(JOB).plan.view(PLAN).threads - 1):
+    in_parallel(f, "work", f.arguments[0], f.arguments[0].view(JOB).plan.view(PLAN).threads - 1)
+    return f
+
+
+def in_parallel(f: Function, name: str, job: Word, helpers: Word | int) -> None:
+    """The caller works too. If a thread cannot start, the others do its share.
+
+    A new thread inherits the caller's treatment of subnormal numbers.
+    """
+    handles, started = f.on_stack(MAX_THREADS).view(), Variable(f, 0)
+    with f.each(helpers):
         handle = handles.place(started.value)[0]
-        arguments = ("ptr", handle), ("i64", 0), ("ptr", "@work"), ("i64", job)
+        arguments = ("ptr", handle), ("i64", 0), ("ptr", f"@{name}"), ("i64", job)
         with f.when(f.let(f"icmp eq i32 {f.call('i32', 'pthread_create', *arguments)}, 0")):
             started.value += 1
-    f.use("work", job)
+    f.use(name, job)
     with f.each(started.value) as k:
         f.call("i32", "pthread_join", ("i64", handles[k]), ("i64", 0))
-    return f
 
 
 def work(triple: str) -> Function:
