@@ -13,6 +13,7 @@ from jaxnewton._api.minimize import minimize
 from jaxnewton._api.multistart import multistart
 from jaxnewton._api.newt import Hfd, newt
 from jaxnewton._api.profile import profile_intervals
+from jaxnewton._api.sandwich import sandwich
 from jaxnewton._methods.fixed_step import FixedStep
 from jaxnewton._methods.newton import Newton
 from jaxnewton._methods.newton_cg import NewtonCG
@@ -47,6 +48,7 @@ __all__ = [
     "multistart",
     "newt",
     "profile_intervals",
+    "sandwich",
     "standard_errors",
     "summary",
 ]

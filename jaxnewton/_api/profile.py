@@ -12,6 +12,7 @@ from jax import Array
 from jaxnewton._api.least_squares import least_squares
 from jaxnewton._api.minimize import minimize
 from jaxnewton._inputs.constants import split_constants
+from jaxnewton._inputs import checks
 from jaxnewton._inputs.layout import Layout, as_arrays
 from jaxnewton._mixed.model import Model
 from jaxnewton._problem.bounds import Bounds, as_box
@@ -20,8 +21,11 @@ from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._results.dispersion import check_level, rise_at_end
 from jaxnewton._results.effects import Effects
 from jaxnewton._results.formulas import is_on_host
+from jaxnewton._results.profile_of import end_of_function
 from jaxnewton._results.profile_search import Visit, Way, distance_to_end
 from jaxnewton._results.result import Result
+from jaxnewton._results.rows import softened
+from jaxnewton._results.uncertainty import flat_function
 from jaxnewton._run.progress_bar import progress_bar
 from jaxnewton._run.solve import Options
 from jaxnewton._status import Status, is_one_of
@@ -32,8 +36,6 @@ from jaxnewton._tracing.lift import Program, lift
 # its own size would gain under this share of the cut-off.
 _SETTLED = 1e-4
 _APPROACHING = (Status.SINGULAR, Status.NO_MINIMUM, Status.MAXITER)
-# The first step for a parameter with no standard error, relative to its size.
-_BLIND_STEP = 0.1
 
 
 def profile_intervals(
@@ -41,6 +43,7 @@ def profile_intervals(
     fit: Result | tuple[Result, Effects],
     args: Any = (),
     *,
+    of: Callable[[Any], Any] | None = None,
     level: float = 0.95,
     bounds: Any = None,
     progress: bool | None = None,
@@ -56,6 +59,7 @@ def profile_intervals(
         fun: The function that was fitted. For a mixed model, its `joint`.
         fit: Its result, for one fit; or the pair that `minimize_marginal` returns.
         args: Further arguments of `fun`, as in the fit.
+        of: A function of `fit.x`. The intervals are then those of its result, and have its shape.
         level: The confidence level, between 0 and 1.
         bounds: By default, those of the fit.
         progress: Whether a mixed model shows a bar. By default it does after two seconds.
@@ -80,6 +84,12 @@ def profile_intervals(
         raise TypeError(f"fit must be a jaxnewton.Result, not a {type(fit).__name__}.")
     if np.ndim(fit.status):
         raise ValueError("fit is a batch of fits. Apply jax.vmap to profile_intervals.")
+    if fit._sandwich is not None:
+        raise ValueError(
+            "fit has a sandwich covariance, which a profile of the likelihood would ignore. For "
+            "robust intervals use summary(fit). For a profile, pass the original fit."
+        )
+    checks.optional_callable("of", of)
     level = check_level(level)
     fit, constants = split_constants(fit)
     fun = constants.given_to(fun)
@@ -87,6 +97,8 @@ def profile_intervals(
     open_ends: Any = np.full(layout.n, np.inf, layout.dtype)
     own = Box(-open_ends, open_ends) if fit._bounds is None else Box(*fit._bounds)
     box = as_box(bounds, x, layout) or own
+    if of is not None:
+        return _of_function(of, fun, fit, effects, args, layout, box, level, options)
     if effects is not None:
         model = Model.trace(fun, layout, effects.x, args, options.pop("sparsity", "auto"))
         return _of_mixed_model(model, fit, box, level, progress, options)
@@ -126,13 +138,8 @@ def _of_mixed_model(
 ) -> tuple[Any, Any]:
     """One end at a time, which runs the machine code that the fit has compiled."""
     layout, ends = model.layout, _every_end(model.layout)
-    limits = given.pop("tol", None), given.pop("maxiter", 1000)
-    if given:
-        raise TypeError(
-            f"The profile of a mixed model takes sparsity, tol and maxiter, not {', '.join(given)}."
-        )
     cut = rise_at_end(fit, level)
-    find = functools.partial(_end_of_mixed_model, model, fit, box, cut, limits)
+    find = functools.partial(_end_of_mixed_model, model, fit, box, cut, _limits(given))
     if is_staging() or not all(map(is_on_host, jax.tree.leaves((model, fit, box)))):
         found = jax.lax.map(lambda end: find(*end), ends)
         return layout.unflatten(found[: layout.n]), layout.unflatten(found[layout.n :])
@@ -145,12 +152,80 @@ def _of_mixed_model(
     return lower, upper
 
 
+def _limits(given: dict[str, Any]) -> tuple[Any, Any]:
+    if unknown := ", ".join(name for name in given if name not in ("sparsity", "tol", "maxiter")):
+        raise TypeError(
+            f"The profile of a mixed model takes sparsity, tol and maxiter, not {unknown}."
+        )
+    return given.get("tol"), given.get("maxiter", 1000)
+
+
+def _of_function(
+    of: Callable[[Any], Any],
+    fun: Callable[..., Any],
+    fit: Result,
+    effects: Effects | None,
+    args: Any,
+    layout: Layout,
+    box: Box,
+    level: float,
+    options: dict[str, Any],
+) -> tuple[Any, Any]:
+    """Each trial is a solve with a penalty: see `profile_of.py`."""
+    if wrong := [name for name in ("jac", "hess") if callable(options.get(name))]:
+        raise TypeError(f'With of=, {wrong[0]} cannot be a function. Leave it out, or pass "fd".')
+    (flat_of, shape), has_aux = flat_function(of, layout), options.pop("has_aux", False)
+    value = (lambda *a: fun(*a)[0]) if has_aux else fun
+
+    def solve(start: Any, miss: Callable[[Any], Array], box: Box) -> Result:
+        within, extra = Bounds(*map(layout.unflatten, box)), lambda x: miss(layout.flatten(x))
+        if effects is not None:
+            joint = lambda u, x, *args: fun(u, x, *args) + extra(x) ** 2 / 2
+            model = Model.trace(joint, layout, effects.x, args, options.get("sparsity", "auto"))
+            return model.fit(start, box, _options(*_limits(options)))
+        if fit.dispersion is None:
+            objective = lambda x, *args: value(x, *args) + extra(x) ** 2 / 2
+            return minimize(objective, start, args, bounds=within, **options)
+        residuals = lambda x, *args: jnp.append(softened(jnp, value(x, *args), fit), extra(x))
+        # Any mask selects forward mode, which keeps NaN in the data out of the derivatives.
+        where = None if fit._rows is None or fit._rows.where is None else np.True_
+        return least_squares(residuals, start, args, where=where, bounds=within, **options)
+
+    def inverse(found: Result) -> Array:
+        unknown = jnp.full((layout.n, layout.n), jnp.nan, layout.dtype)
+        return unknown if found.hess_inv is None else jnp.asarray(found.hess_inv)
+
+    def search(box: Box, _: Any) -> list[Array]:
+        goal = _goal(fit, layout, box, jnp.asarray(rise_at_end(fit, level), layout.dtype))
+
+        def refit(start: Array, miss: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+            found = solve(layout.unflatten(start), miss, box)
+            x = layout.flatten(found.x)
+            rise, is_least = _rise(found, fit, layout, box, goal[0], miss(x) ** 2 / 2)
+            return x, rise, jnp.where(is_least, inverse(found), jnp.nan)
+
+        def end(which: tuple[Array, Array]) -> Array:
+            g, x = lambda x: flat_of(x)[which[0]], layout.flatten(fit.x)
+            return end_of_function(refit, g, x, inverse(fit), which[1].astype(x.dtype), *goal)
+
+        return list(jax.lax.map(end, _every_end(shape)).reshape(2, shape.n))
+
+    program, params = lift(search, box, ())
+    with interruptible():
+        lower, upper = _run(program, params, box)
+    return shape.unflatten(lower), shape.unflatten(upper)
+
+
+def _options(tol: Any, maxiter: Any) -> Options:
+    return Options(tol, 1.0, maxiter, None, False, False, None)
+
+
 @jax.jit
 @jax.debug_nans(False)
 def _end_of_mixed_model(
     model: Model, fit: Result, box: Box, cut: Array, limits: Any, index: Array, side: Array
 ) -> Array:
-    layout, options = model.layout, Options(limits[0], 1.0, limits[1], None, False, False, None)
+    layout, options = model.layout, _options(*limits)
     refit = lambda start, box: model.fit(layout.unflatten(start), box, options)
     return _end_finder(refit, fit, layout, box, cut)(index, side)
 
@@ -160,45 +235,44 @@ def _end_finder(
 ) -> Callable[[Array, Array], Array]:
     """A function from a parameter's number and a side, -1 or 1, to that end."""
     x, axes = layout.flatten(fit.x), jnp.arange(layout.n)
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes)
-    tolerance = eps**0.4 + ROUNDINGS * eps * jnp.abs(fit.fun) / cut
-    wanted = _has_least_value(fit, layout, box, cut) & (cut >= 0)
+    goal = _goal(fit, layout, box, cut)
 
     def end(index: Array, side: Array) -> Array:
         own = axes == index
         bound = jnp.where(side > 0, box.upper[index], box.lower[index])
-        way = _way(fit, x, index, side, side * (bound - x[index]), cut)
+        column = jnp.zeros_like(x) if fit.hess_inv is None else jnp.asarray(fit.hess_inv)[index]
+        room = side * (bound - x[index])
+        way = Way.by_quadratic(x, side * column, column[index], jnp.abs(x[index]), room, cut)
         place = lambda distance: jnp.where(distance >= way.room, bound, x[index] + side * distance)
 
         def visit(distance: Array, start: Array) -> Visit:
             fixed = Box(*(jnp.where(own, place(distance), side) for side in box))
             found = refit(start, fixed)
-            is_least = _has_least_value(found, layout, fixed, cut)
-            rise = found.fun - fit.fun
-            # Where two rates merge, for one, the least value is only approached.
-            is_usable = is_least | (rise < cut) | is_one_of(found.status, _APPROACHING)
-            rise = jnp.where(is_usable, rise, jnp.nan)
+            rise, is_least = _rise(found, fit, layout, fixed, cut, 0)
             slope = jnp.where(is_least, side * layout.flatten(found.jac)[index], jnp.nan)
-            return Visit(distance, layout.flatten(found.x), rise.astype(x.dtype), slope)
+            return Visit(distance, layout.flatten(found.x), rise, slope)
 
-        return place(distance_to_end(visit, way, cut, tolerance, wanted))
+        return place(distance_to_end(visit, way, *goal)[0])
 
     return end
 
 
-def _way(fit: Result, x: Array, index: Array, side: Array, room: Array, cut: Array) -> Way:
-    """Start where the quadratic model puts the end."""
-    column = jnp.zeros_like(x) if fit.hess_inv is None else jnp.asarray(fit.hess_inv)[index]
-    variance, size = column[index], jnp.abs(x[index])
-    known = variance > 0
-    blind = jnp.where(size > 0, size, 1)
-    return Way(
-        origin=x,
-        tangent=jnp.where(known, side * column / variance, 0),
-        first_distance=jnp.where(known, jnp.sqrt(2 * cut * variance), _BLIND_STEP * blind),
-        room=room,
-        plateau=jnp.where(known, size, 2 * size + 1),
-    )
+def _goal(fit: Result, layout: Layout, box: Box, cut: Array) -> tuple[Array, Array, Array]:
+    """The rise at an end, its relative tolerance, and whether the fit allows a search at all."""
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes)
+    tolerance = eps**0.4 + ROUNDINGS * eps * jnp.abs(fit.fun) / cut
+    return cut, tolerance, _has_least_value(fit, layout, box, cut) & (cut >= 0)
+
+
+def _rise(
+    found: Result, fit: Result, layout: Layout, box: Box, cut: Array, penalty: Any
+) -> tuple[Array, Array]:
+    """That of a trial above the fit, NaN if it says nothing; and whether the trial is a minimum."""
+    is_least = _has_least_value(found, layout, box, cut)
+    rise = (found.fun - fit.fun - penalty).astype(layout.dtype)
+    # Where two rates merge, for one, the least value is only approached.
+    is_usable = is_least | (rise < cut) | is_one_of(found.status, _APPROACHING)
+    return jnp.where(is_usable, rise, jnp.nan), is_least
 
 
 def _has_least_value(result: Result, layout: Layout, box: Box, cut: Array) -> Array:

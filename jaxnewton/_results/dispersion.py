@@ -68,7 +68,8 @@ def quantile(fit: Result, level: float) -> Any:
     tail = (1 + level) / 2
     if fit.dispersion is None or (fit._rows and fit._rows.known_sigma):
         return np.asarray(scipy.special.ndtri(tail))
-    freedom = degrees_of_freedom(fit)
+    groups = fit._sandwich and fit._sandwich.groups
+    freedom = degrees_of_freedom(fit) if groups is None else groups - 1
     if not isinstance(freedom, jax.core.Tracer):
         distinct, places = np.unique(np.asarray(freedom), return_inverse=True)
         return scipy.special.stdtrit(distinct, tail)[places].reshape(np.shape(fit.status))

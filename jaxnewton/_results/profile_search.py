@@ -48,9 +48,20 @@ class Way(NamedTuple):
     # Within this distance, a level profile may still rise later, as that of a log variance does.
     plateau: Array
 
+    @classmethod
+    def by_quadratic(
+        cls, x: Array, column: Array, variance: Array, size: Array, room: Array, cut: Array
+    ) -> "Way":
+        """Start where the quadratic model puts the end; or with no variance, at 1/10 of `size`."""
+        known, blind = variance > 0, jnp.where(size > 0, size, 1) / 10
+        first = jnp.where(known, jnp.sqrt(2 * cut * variance), blind)
+        tangent = jnp.where(known, column / variance, 0)
+        return cls(x, tangent, first, room, jnp.where(known, size, 2 * size + 1))
+
 
 class _State(NamedTuple):
     inside: Visit
+    last: Visit
     # The least distance that is known to be too far.
     outside: Array
     distance: Array
@@ -63,11 +74,11 @@ class _State(NamedTuple):
 
 def distance_to_end(
     visit: Callable[[Array, Array], Visit], way: Way, cut: Array, tolerance: Array, wanted: Array
-) -> Array:
+) -> tuple[Array, Visit]:
     """Where the rise is `cut`; `way.room` if it is nowhere; NaN if the search fails.
 
     `visit(distance, start)` minimises. `tolerance` is the share of `cut` that may be left to a last
-    Newton step.
+    Newton step. The last visit is returned too.
     """
 
     def attempt(state: _State) -> _State:
@@ -112,6 +123,7 @@ def distance_to_end(
         return update(
             state,
             inside=low,
+            last=here,
             outside=outside,
             distance=jnp.minimum(following, way.room),
             # Far beyond the end, or after a failure, the path so far is no guide.
@@ -123,8 +135,10 @@ def distance_to_end(
         )
 
     zero = jnp.zeros_like(way.room)
+    origin = Visit(zero, way.origin, zero, zero)
     start = _State(
-        inside=Visit(zero, way.origin, zero, zero),
+        inside=origin,
+        last=origin,
         outside=zero + jnp.inf,
         distance=jnp.minimum(way.first_distance, way.room),
         tangent=way.tangent,
@@ -133,7 +147,8 @@ def distance_to_end(
         done=~wanted | (way.room == 0) | (cut == 0),
         end=jnp.where(wanted, zero, jnp.nan),
     )
-    return lax.while_loop(lambda state: ~state.done, attempt, start).end
+    final = lax.while_loop(lambda state: ~state.done, attempt, start)
+    return final.end, final.last
 
 
 def _between(near: Array, far: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxnewton._results.formulas import diagonal
+from jaxnewton._results.formulas import diagonal, product
 
 
 class Spectrum(NamedTuple):
@@ -37,12 +37,21 @@ def spectrum(xp: Any, hess: Any, held: Any, flat: Any = False, singular: Any = F
     return Spectrum(scale, values, vectors, null)
 
 
+def generalised_inverse(xp: Any, hess: Any, held: Any, singular: Any = False) -> tuple[Any, Any]:
+    """It is 0 for the `held` parameters. With it comes the rank of H in the others."""
+    _, _, vectors, null = spectrum(xp, hess, held, False, singular)
+    scale, scaled = with_unit_diagonal(xp, hess, held | ~(diagonal(xp, hess) > 0))
+    # An eigenvalue of 1 in place of each 0 changes the variance of nothing that H determines.
+    scaled = scaled + product(xp, xp.where(null[..., None, :], vectors, 0), vectors.mT)
+    scaled = xp.where(xp.isfinite(scaled).all((-2, -1), keepdims=True), scaled, xp.nan)
+    found = xp.linalg.inv(scaled) * scale[..., None] * scale[..., None, :]
+    return (found + found.mT) / 2, (~held).sum(-1) - null.sum(-1)
+
+
 def inverse(xp: Any, hess: Any, held: Any) -> Any:
     """0 for the `held` parameters. All infinite, as in SciPy, unless the others have full rank."""
-    lacks_rank = spectrum(xp, hess, held).null.any(-1)[..., None]
-    scale, scaled = with_unit_diagonal(xp, hess, held | lacks_rank)
-    found = xp.linalg.inv(scaled) * scale[..., None] * scale[..., None, :]
-    return xp.where(lacks_rank[..., None], xp.inf, (found + found.mT) / 2)
+    found, rank = generalised_inverse(xp, hess, held)
+    return xp.where((rank < (~held).sum(-1))[..., None, None], xp.inf, found)
 
 
 def with_unit_diagonal(xp: Any, hess: Any, held: Any) -> tuple[Any, Any]:

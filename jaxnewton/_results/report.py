@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnewton._inputs.names import names_of_entries
 from jaxnewton._results.dispersion import row_count
 from jaxnewton._results.messages import count_statuses
 from jaxnewton._results.table import Table
@@ -20,11 +19,12 @@ _NOTES = {"": "", "fixed": "fixed", "lower": "at lower bound", "upper": "at uppe
 
 def tables(summary: Any) -> list[Table]:
     fit, n = summary._fit, summary._columns["estimate"].shape[-1]
-    names = names_of_entries(fit, min(n, _MAX_PARAMETERS))
+    names = summary._names(min(n, _MAX_PARAMETERS))
     if fit.status.ndim:
         found = [_statuses(fit), _spread(summary, names)]
     else:
-        found = [_overview(summary), _estimates(summary, names), _correlations(fit, names)]
+        found = [_overview(summary), _estimates(summary, names)]
+        found += [_correlations(fit, names)] if summary._values is None else []
     if n > len(names):
         found[1].rows.append([f"({n - len(names):,} more)"])
     if summary._effects is not None:
@@ -39,6 +39,9 @@ def _overview(summary: Any) -> Table:
         rows.append(["message", fit.message])
     if fit.hess is None:
         rows.append(["errors", "unknown, as the method forms no Hessian"])
+    if fit._sandwich is not None:
+        groups = fit._sandwich.groups
+        rows.append(["errors", "sandwich" + ("" if groups is None else f", in {groups:,} groups")])
     if fit.dispersion is not None:
         rows += [["rows", f"{row_count(fit):,}"], ["degrees of freedom", f"{summary.dof:,}"]]
         if fit._rows is not None and fit._rows.loss != "linear":
@@ -59,7 +62,7 @@ def _estimates(summary: Any, names: list[str]) -> Table:
     numbers = lambda i: (format(columns[key][i], spec) for key, spec in formats.items())
     rows = [[name, *numbers(i), _NOTES[columns["bound"][i]]] for i, name in enumerate(names)]
     header = ["", "estimate", "error", f"{tail:g}%", f"{100 - tail:g}%", ""]
-    return Table("Parameters", header, rows)
+    return Table("Parameters" if summary._values is None else "Derived quantities", header, rows)
 
 
 def _correlations(fit: Any, names: list[str]) -> Table:

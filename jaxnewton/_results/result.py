@@ -72,6 +72,8 @@ class Result:
     _caller: str | None = dataclasses.field(default=None, metadata={"static": True})
     # From `minimize_marginal`, the `Wording` of its messages.
     _marginal: Any = None
+    # From `sandwich`, the covariance that takes the place of `dispersion * hess_inv`.
+    _sandwich: Any = None
 
     @property
     def message(self) -> str:

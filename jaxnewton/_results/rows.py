@@ -4,6 +4,10 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
+
+from jaxnewton._problem.losses import ROBUST
+from jaxnewton._results.formulas import flatten
 
 _STATIC = {"static": True}
 
@@ -26,3 +30,24 @@ class Rows:
         """The arguments with which `least_squares` treats the rows in the same way."""
         scale = 1.0 if self.loss_scale is None else self.loss_scale
         return {"where": self.where, "loss": self.loss, "loss_scale": scale}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sandwich:
+    covariance: Any
+    # How many there are. `None` if the rows are independent.
+    groups: Any
+
+
+def softened(xp: Any, residuals: Any, fit: Any) -> Any:
+    """The vector whose half sum of squares is `fun`: masked, real then imaginary, with its loss."""
+    flat, rows = flatten(xp, residuals, ()), fit._rows
+    if flat.size != (size := sum(map(np.size, jax.tree.leaves(fit.residuals)))):
+        raise ValueError(f"fun must return the fit's {size:,} residuals, but gave {flat.size:,}.")
+    if rows is not None and rows.where is not None:
+        flat = xp.where(flatten(xp, rows.where, ()), flat, 0)
+    flat = xp.concatenate([flat.real, flat.imag]) if np.iscomplexobj(flat) else flat
+    if rows is None or rows.loss_scale is None:
+        return flat
+    return flat * xp.sqrt(ROBUST[rows.loss].ratio(xp, (flat / rows.loss_scale) ** 2))

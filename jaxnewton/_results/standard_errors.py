@@ -18,7 +18,7 @@ def standard_errors(
     """The standard errors of a fit, shaped like `fit.x`. For one fit or a batch, also under `jit`.
 
     They are the roots of the diagonal of `dispersion * inverse(fit.hess)`. So from `minimize` they
-    are right if `fun` is a negative log-likelihood.
+    are right if `fun` is a negative log-likelihood. `sandwich` gives a fit robust ones.
 
     A fixed parameter has error 0, and one that a bound holds has NaN. If the fit ended on a flat
     direction (`SINGULAR`, or a `NO_MINIMUM` that has levelled off), what the data do determine
@@ -35,7 +35,7 @@ def standard_errors(
     >>> print(f"{jn.standard_errors(fit):.2f} {jn.standard_errors(fit, of=jnp.exp):.2f}")
     0.25 1.00
     """
-    _check(fit, of, dispersion)
+    check_fit(fit, of, dispersion)
     fit, constants = split_constants(fit)
     return uncertainty(fit, constants.given_to(of), dispersion)
 
@@ -53,12 +53,12 @@ def covariance(
     >>> print(np.round(36 * jn.covariance(fit), 3).tolist())
     [[5.0, -3.0], [-3.0, 3.0]]
     """
-    _check(fit, of, dispersion)
+    check_fit(fit, of, dispersion)
     fit, constants = split_constants(fit)
     return uncertainty(fit, constants.given_to(of), dispersion, whole=True)
 
 
-def _check(fit: Any, of: Any, dispersion: Any) -> None:
+def check_fit(fit: Any, of: Any = None, dispersion: Any = None) -> None:
     if not isinstance(fit, Result):
         hint = " Pass its .fit." if hasattr(fit, "fit") else ""
         raise TypeError(f"fit must be a jaxnewton.Result, not a {type(fit).__name__}.{hint}")
@@ -68,6 +68,8 @@ def _check(fit: Any, of: Any, dispersion: Any) -> None:
             "fit has no Hessian, because NewtonCG, BFGS and DFP form none. Finish with the default "
             "method, as in minimize(fun, fit.x, args), and pass that result."
         )
+    if dispersion is not None and fit._sandwich is not None:
+        raise ValueError("A sandwich covariance has no use for dispersion. Leave it out.")
     if dispersion is not None:
         _check_dispersion(dispersion, np.shape(fit.status))
 

@@ -1,19 +1,28 @@
 """`summary`: a fit's estimates, intervals and likelihood, as numbers and as a report."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxnewton._inputs.constants import split_constants
+from jaxnewton._inputs import checks
+from jaxnewton._inputs.layout import Layout
 from jaxnewton._inputs.names import names_of_entries
 from jaxnewton._results import report
 from jaxnewton._results.dispersion import check_level, degrees_of_freedom, quantile, row_count
 from jaxnewton._results.effects import Effects
 from jaxnewton._results.formulas import bound_sides, flatten
 from jaxnewton._results.result import Result
-from jaxnewton._results.uncertainty import ended_flat, uncertainty
+from jaxnewton._results.uncertainty import (
+    ended_flat,
+    flat_function,
+    for_each_member,
+    own_precision,
+    uncertainty,
+)
 from jaxnewton._status import Status
 
 
@@ -39,11 +48,19 @@ class Summary:
     _level: float
     # For each entry of the flattened x, along the last axis.
     _columns: dict[str, Any]
+    # With `of`, its values, which the columns then describe.
+    _values: Any = None
+
+    def _names(self, count: int) -> list[str]:
+        if self._values is None:
+            return names_of_entries(self._fit, count)
+        derived = dataclasses.replace(self._fit, x=self._values, _names=None)
+        return ["of" + name.removeprefix("x") for name in names_of_entries(derived, count)]
 
     def to_dict(self) -> dict[str, Any]:
         """Columns for a DataFrame: a row for each parameter, or in a batch for each member."""
         fit, columns = self._fit, self._columns
-        names = names_of_entries(fit, columns["estimate"].shape[-1])
+        names = self._names(columns["estimate"].shape[-1])
         if not fit.status.ndim:
             return {"name": names, **columns}
         labels = np.empty(max(Status) + 1, object)
@@ -62,13 +79,16 @@ class Summary:
         return "".join(table.html() for table in report.tables(self))
 
 
-def summary(fit: Any, *, level: float = 0.95) -> Summary:
+def summary(fit: Any, of: Callable[[Any], Any] | None = None, *, level: float = 0.95) -> Summary:
     """A report of one fit, a batch, or the pair that `minimize_marginal` returns. Not under `jit`.
 
     It has the estimates, their errors and intervals, the strong correlations, what sits on a bound,
     the log-likelihood, AIC and BIC. For a batch it has the counts of the statuses and the spread of
     the estimates. An interval is the estimate plus or minus a quantile times the error: Student's
     if the dispersion was estimated, and otherwise the normal one.
+
+    With `of`, a function of one fit's `x`, its results take the place of the parameters. Their
+    errors come from the delta method.
 
     Returns:
         An object that prints as the report. It has `loglik`, `aic`, `bic`, `dof` and `to_dict()`.
@@ -82,7 +102,15 @@ def summary(fit: Any, *, level: float = 0.95) -> Summary:
     level = check_level(level)
     batch = fit.status.shape
     x, (sides, fixed) = flatten(np, fit.x, batch), bound_sides(np, vars(fit))
-    error = np.full_like(x, np.nan) if fit.hess is None else flatten(np, uncertainty(fit), batch)
+    estimate, values = x, None
+    bound = np.array(["", "upper", "fixed", "lower"], object)[np.where(fixed, 2, sides)]
+    checks.optional_callable("of", of)
+    if of is not None:
+        with own_precision(fit):
+            flat_of, shape = flat_function(of, Layout.of(fit.x, len(batch)))
+            estimate = np.asarray(for_each_member(flat_of, fit))
+        values, bound = shape.split(estimate), np.full(estimate.shape, "", object)
+    error = np.nan * estimate if fit.hess is None else flatten(np, uncertainty(fit, of), batch)
     with np.errstate(all="ignore"):
         loglik, estimated, count, dof = _likelihood(fit, sides, fixed)
         slopes = np.where(sides == 0, flatten(np, fit.jac, batch), 0)
@@ -90,11 +118,11 @@ def summary(fit: Any, *, level: float = 0.95) -> Summary:
         loglik = np.where(usable, loglik, np.nan)
         half = np.where(error == 0, 0, quantile(fit, level)[..., None] * error)
         criteria = 2 * estimated - 2 * loglik, np.log(count) * estimated - 2 * loglik
-    columns = {"estimate": x, "error": error, "lower": x - half, "upper": x + half}
-    columns["bound"] = np.array(["", "upper", "fixed", "lower"], object)[np.where(fixed, 2, sides)]
+    columns = {"estimate": estimate, "error": error}
+    columns |= {"lower": estimate - half, "upper": estimate + half, "bound": bound}
     numbers = [np.asarray(a) if batch else np.asarray(a).item() for a in (loglik, *criteria, dof)]
     loglik, aic, bic, dof = numbers
-    return Summary(loglik, aic, bic, dof, fit, effects, level, columns)
+    return Summary(loglik, aic, bic, dof, fit, effects, level, columns, values)
 
 
 def _unpack(given: Any) -> tuple[Any, Effects | None]:

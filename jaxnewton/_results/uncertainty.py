@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnewton._inputs.layout import Layout, as_arrays
+from jaxnewton._problem import differences
 from jaxnewton._results import variances
 from jaxnewton._results.formulas import bound_sides, flatten, is_on_host, work_out
 from jaxnewton._status import Status
@@ -17,7 +18,7 @@ from jaxnewton._tracing.numpy_calls import call_with_stand_ins
 
 # A runaway has levelled off once doubling a parameter would change f by under this share.
 _LEVELLED = 1e-3
-_FIELDS = "x fun jac hess hess_inv status success active_mask _suspects _bounds".split()
+_FIELDS = "x fun jac hess hess_inv status success active_mask _suspects _bounds _sandwich".split()
 
 
 def uncertainty(
@@ -40,7 +41,9 @@ def uncertainty(
     rows = None
     if of is not None:
         with own_precision(fit):
-            shape, rows = _gradients(of, layout, fit.x, len(batch))
+            flat_of, shape = flat_function(of, layout)
+            jacobian = jax.jacrev if shape.n <= layout.n else jax.jacfwd
+            rows = for_each_member(jacobian(flat_of), fit)
         if not isinstance(fit.fun, jax.Array) and is_on_host(rows):
             rows = np.asarray(rows)
     return work_out(_formula, (shape, may_be_flat, whole), len(batch), fields, rows, dispersion)
@@ -65,9 +68,19 @@ def ended_flat(xp: Any, status: Any, fun: Any, x: Any, slopes: Any) -> Any:
     return (status == int(Status.SINGULAR)) | ((status == int(Status.NO_MINIMUM)) & levelled)
 
 
-def _gradients(
-    of: Callable[[Any], Any], layout: Layout, x: Any, batch_axes: int
-) -> tuple[Layout, Any]:
+def difference_steps(fit: Any) -> np.ndarray:
+    """1/100 of a standard error, over which any model is nearly linear. Two fit in the bounds."""
+    fit = jax.device_get(fit)
+    x, errors = flatten(np, fit.x, ()), flatten(np, uncertainty(fit), ())
+    eps, size = np.finfo(x.dtype).eps, np.where(x == 0, 1, np.abs(x))
+    steps = np.maximum(errors / 100, differences.step(eps, size, 1))
+    steps = np.where(np.isfinite(steps), steps, differences.step(eps, size, 3))
+    room = np.inf if fit._bounds is None else np.abs(fit._bounds - x).min(0)
+    return np.asarray((x + np.minimum(steps, room / 3)) - x, x.dtype)
+
+
+def flat_function(of: Callable[[Any], Any], layout: Layout) -> tuple[Callable[[Any], Any], Layout]:
+    """The user's `of` as a function from a vector to a vector, and the layout of its result."""
     shapes: list[Layout] = []
 
     def flat_of(x: Any) -> Any:
@@ -79,15 +92,17 @@ def _gradients(
         shapes.append(shape)
         return shape.flatten(values).astype(layout.dtype)
 
-    def of_member(x: Any) -> Any:
-        flat = layout.flatten(x)
-        outputs = jax.eval_shape(flat_of, flat).size
-        return (jax.jacrev if outputs <= layout.n else jax.jacfwd)(flat_of)(flat)
+    jax.eval_shape(flat_of, jax.ShapeDtypeStruct((layout.n,), layout.dtype))
+    return flat_of, shapes[0]
 
-    for _ in range(batch_axes):
+
+def for_each_member(function: Callable[[Any], Any], fit: Any) -> Any:
+    """Apply a function of the flattened x."""
+    layout = Layout.of(fit.x, np.ndim(fit.status))
+    of_member = lambda x: function(layout.flatten(x))
+    for _ in range(np.ndim(fit.status)):
         of_member = jax.vmap(of_member)
-    rows = of_member(x)
-    return shapes[0], rows
+    return of_member(fit.x)
 
 
 def _formula(
@@ -110,7 +125,11 @@ def _formula(
         variance = variances.from_sparse(form, fit["hess"][0], fit["hess"][1], query)
     else:
         variance = variances.from_dense(form, fit["hess"], fit["hess_inv"], query)
-    variance = variance * form.spread(dispersion.astype(x.dtype))
+    if fit["_sandwich"] is None:
+        variance = variance * form.spread(dispersion.astype(x.dtype))
+    else:
+        robust = variances.along(form, fit["_sandwich"].covariance, rows)
+        variance = xp.where(xp.isnan(variance), xp.nan, robust)
     usable = (fit["success"] | flat)[..., None]
     on_kink = suspects & fit["success"][..., None]
     unknown = ~usable | query.depends_on((held & ~fixed) | on_kink)

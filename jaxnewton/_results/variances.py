@@ -55,11 +55,15 @@ class Form(NamedTuple):
         return diagonal(self.xp, answer) if self.whole else answer
 
 
+def along(form: Form, covariance: Any, rows: Any) -> Any:
+    """The delta method: `rows @ covariance @ rows.T`."""
+    if rows is None:
+        return covariance if form.whole else diagonal(form.xp, covariance)
+    return form.inner(product(form.xp, rows, covariance), rows)
+
+
 def from_dense(form: Form, hess: Any, inverse: Any, query: Query) -> Any:
-    if query.rows is None:
-        variance = inverse if form.whole else diagonal(form.xp, inverse)
-    else:
-        variance = form.inner(product(form.xp, query.rows, inverse), query.rows)
+    variance = along(form, inverse, query.rows)
     if query.flat is None:
         return variance
     on_flat = functools.partial(_by_eigenvalues, form)

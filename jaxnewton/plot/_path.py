@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxnewton._inputs.layout import as_arrays, is_numeric_array
-from jaxnewton._problem.losses import ROBUST
 from jaxnewton._results.result import Result
+from jaxnewton._results.rows import softened
 from jaxnewton._status import Status
 from jaxnewton.plot._drawing import BLUE, ORANGE, axes_or_new, mark
 from jaxnewton.plot._reading import as_columns, history_of, two_names
@@ -92,7 +92,7 @@ def _on_plane(fun: Callable[..., Any], result: Result, args: Any) -> Callable[[A
         value = fun(layout.unflatten(point), *args)
         if result.residuals is not None:
             is_pair = isinstance(value, tuple | list) and result.aux is not None
-            return _half_sum(value[0] if is_pair else value, result)
+            return jnp.sum(softened(jnp, value[0] if is_pair else value, result) ** 2) / 2
         return jnp.reshape(value[0] if isinstance(value, tuple | list) else value, ())
 
     try:
@@ -103,18 +103,6 @@ def _on_plane(fun: Callable[..., Any], result: Result, args: Any) -> Callable[[A
             "Pass the same fun and args as to minimize."
         ) from error
     return objective
-
-
-def _half_sum(values: Any, result: Result) -> Any:
-    """The `fun` of these residuals, with the mask and the loss of the fit."""
-    join = lambda tree: jnp.hstack([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-    flat, rows = join(values).reshape(join(result.residuals).shape), result._rows
-    if rows is not None and rows.where is not None:
-        flat = jnp.where(join(rows.where), flat, 0)
-    flat = jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
-    if rows is not None and rows.loss_scale is not None:
-        flat = ROBUST[rows.loss].soften(flat, rows.loss_scale)
-    return jnp.sum(flat**2) / 2
 
 
 def _view(values: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray:
