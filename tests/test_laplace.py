@@ -42,7 +42,9 @@ def linear_marginal(sparsity):
     return lambda theta: jn.laplace(linear_joint, np.zeros(GROUPS), (theta,), sparsity=sparsity)[0]
 
 
-@dense_and_sparse
+@pytest.mark.parametrize(
+    "sparsity", [None, "auto", np.eye(GROUPS, dtype=bool)], ids=["dense", "blocks", "host"]
+)
 def test_it_is_exact_for_a_linear_mixed_model(sparsity):
     theta = np.array([0.5, 1.5, 0.2, -0.1])
     value, gradient = jax.jit(jax.value_and_grad(linear_marginal(sparsity)))(theta)
@@ -133,7 +135,7 @@ def test_wrong_calls():
     with pytest.raises(ValueError, match="laplace needs the Hessian"):
         jn.laplace(log_gamma_joint, np.zeros(3), 2.0, method=jn.NewtonCG())
     with pytest.raises(NotImplementedError, match="no second derivative"):
-        jax.eval_shape(jax.hessian(linear_marginal("auto")), np.zeros(4))
+        jax.eval_shape(jax.hessian(linear_marginal(np.eye(GROUPS, dtype=bool))), np.zeros(4))
 
 
 @pytest.mark.slow
@@ -144,3 +146,43 @@ def test_a_variance_that_vanishes_is_never_a_success():
         fit = fit_from({"mean": 5.0, "log_batch": log_batch, "log_noise": 1.0})
         assert fit.status == jn.Status.NO_MINIMUM
         assert_allclose(fit.fun, 81.436518, atol=1e-6)
+
+
+def test_blocks_have_second_derivatives_and_do_not_call_the_host():
+    theta, hessian = np.array([0.5, 1.5, 0.2, -0.1]), jax.jit(jax.hessian(linear_marginal("auto")))
+    assert_allclose(hessian(theta), jax.jit(jax.hessian(exact_marginal))(theta), rtol=1e-9)
+    assert "callback" not in hessian.lower(theta).as_text()
+
+
+def test_the_result_from_blocks_with_a_border_and_its_derivatives():
+    u0, theta = {"group": np.zeros(GROUPS), "rater": np.zeros(RATERS)}, np.array([0.8, -0.5, -1.0])
+
+    def parts(sparsity, theta):
+        value, found = jn.laplace(crossed_joint, u0, (theta,), sparsity=sparsity)
+        return value, found.x, found.fun, found.hess.todense() if sparsity else found.hess
+
+    both = lambda sparsity: jax.jvp(lambda t: parts(sparsity, t), (theta,), (np.ones(3),))
+    found, dense = (jax.tree.leaves(jax.jit(both, static_argnums=0)(s)) for s in ("auto", None))
+    for a, b in zip(found, dense, strict=True):
+        assert_allclose(a, b, rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.parametrize("n", [3, pytest.param(200, marks=pytest.mark.slow)])
+def test_blocks_leave_a_maximum_and_refuse_a_degenerate_mode(n):
+    def marginal(a, start):
+        well = lambda u: jnp.sum((u**2 - a) ** 2)
+        return jn.laplace(well, jnp.full(n, start), sparsity="auto")
+
+    batch = jax.jit(jax.vmap(jax.value_and_grad(marginal, has_aux=True)))
+    (values, found), slopes = batch(np.array([2.0, 2.0, 0.0, np.nan]), np.array([0.0, 1, 1, 1]))
+    assert_array_equal(found.success, [True, True, False, False])
+    assert_allclose(values, [*[n * np.log(16 / (2 * np.pi)) / 2] * 2, np.nan, np.nan])
+    assert_allclose(slopes, [n / 4, n / 4, 0, 0])
+
+
+def test_blocks_in_float32():
+    shapes = np.array([0.05, 1, 300], np.float32)
+    value = lambda shape: jn.laplace(
+        log_gamma_joint, np.zeros(3, np.float32), shape, sparsity="auto"
+    )
+    assert_allclose(jax.vmap(value)(shapes)[0], -3 * stirling(shapes.astype(float)), rtol=2e-3)

@@ -13,14 +13,19 @@ from jaxnewton._api.minimize import minimize
 from jaxnewton._curvature.dense import Dense
 from jaxnewton._inputs.layout import as_arrays
 from jaxnewton._methods.base import Method
-from jaxnewton._problem.objective import trace_objective
+from jaxnewton._mixed.in_blocks import MAX_DENSE, Integrand, integrate
+from jaxnewton._mixed.joint import are_cheap, has_products
+from jaxnewton._problem.objective import Objective, Params, trace_objective
 from jaxnewton._results.result import Result
 from jaxnewton._run.indices import check_indices
+from jaxnewton._sparse.blocks import find_blocks
 from jaxnewton._sparse.curvature import Sparse
+from jaxnewton._sparse.extra import require_all
 from jaxnewton._sparse.hessian import from_bcoo
 from jaxnewton._sparse.pattern import Pattern
-from jaxnewton._sparse.problem import find_pattern
+from jaxnewton._sparse.problem import detected_pattern, find_pattern
 from jaxnewton._tracing.fingerprint import stable
+from jaxnewton._tracing.mode import Mode
 
 
 def laplace(
@@ -62,19 +67,33 @@ def laplace(
         )
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r}.")
-    pattern = _pattern(fun, u0, args, sparsity, options.get("has_aux", False))
+    args = args if isinstance(args, tuple) else (args,)
+    u0, layout = as_arrays(u0, "u0")
+    objective, params, _ = trace_objective(fun, u0, layout, args, options.get("has_aux", False))
+    check_indices(objective.fun, params.fun, "fun")
+    if not options and (integrand := _in_blocks(sparsity, objective, params)):
+        found: tuple[Array, Result] = integrate(integrand, params.fun, u0)
+        return found
+    # Found ahead of the solve, since under `jit` the indices of the result's BCOO are traced.
+    pattern = find_pattern(sparsity, objective, params)
     result = minimize(fun, u0, args, sparsity=pattern, **options)
     return _marginal(pattern, result.fun, result.hess, result.success), result
 
 
-def _pattern(
-    fun: Callable[..., Any], u0: Any, args: Any, sparsity: Any, has_aux: bool
-) -> Pattern | None:
-    """Found ahead of the solve, since under `jit` the indices of the result's BCOO are traced."""
-    args = args if isinstance(args, tuple) else (args,)
-    objective, params, _ = trace_objective(fun, *as_arrays(u0, "u0"), args, has_aux)
-    check_indices(objective.fun, params.fun, "fun")
-    return find_pattern(sparsity, objective, params)
+def _in_blocks(sparsity: Any, objective: Objective, params: Params) -> Integrand | None:
+    is_auto = isinstance(sparsity, str) and sparsity == "auto"
+    if not is_auto or Mode.current().plain or objective.varying_axes or not has_products(objective):
+        return None
+    pattern = detected_pattern(objective, params)
+    blocks = find_blocks(pattern)
+    if blocks is None or not are_cheap(blocks, objective):
+        return None
+    try:
+        if pattern.n > MAX_DENSE:
+            require_all()
+    except ImportError:
+        return Integrand(objective, pattern, None)
+    return Integrand(objective, pattern, minimize)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -24,8 +24,10 @@ Inverse = tuple[Array, Array, Callable[[Array], Array]]
 class InBlocks:
     """Each derivative is traced once, from the one before, and a loop runs over the products."""
 
-    def __init__(self, joint: Joint, arrays: list[Any], blocks: Blocks, theta: Array) -> None:
-        self.storage, self._theta = blocks, theta
+    def __init__(
+        self, joint: Joint, arrays: list[Any], blocks: Blocks, theta: Array, unroll: int = 1
+    ) -> None:
+        self.storage, self._theta, self._is_unrolled = blocks, theta, blocks.products <= unroll
         self.least_curvature = ProblemSpec(
             joint.objective, Route.REVERSE, Route.FORWARD
         ).zero_curvature
@@ -46,6 +48,8 @@ class InBlocks:
 
     def hessian(self, x: Array, gradient: Array) -> Array:
         product = lambda colour: self._second(x, self.storage.seed(colour, x.dtype))[0]
+        if self._is_unrolled:
+            return jnp.stack([product(colour) for colour in range(self.storage.products)])
         products: Array = lax.map(product, lax.iota(np.int32, self.storage.products))
         return products
 

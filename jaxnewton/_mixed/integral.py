@@ -20,6 +20,9 @@ _NEAR, _WINDOW = 0.5, 1000
 _MAX_APPROACHES = 24
 # A change of eps to this power shows a value that has no limit, as with a noise of 0.
 _HOPELESS = -0.75
+# Over the remaining Newton step, half the log-determinant may change by eps to this power. Towards
+# a degenerate mode, or one at infinity, it changes by 1/4 or more.
+_STEADY = 0.25
 
 
 class Data(NamedTuple):
@@ -118,7 +121,7 @@ def _at(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluation:
     adjoint = solve(by_mode + mode.jac)
     drift = mode.decrement - jnp.sum(adjoint * mode.jac)
     inflation = jnp.max(variances * storage.diagonal(mode.hess))
-    mode = certify(mode, inflation, drift, eps, density.least_curvature)
+    mode = certify(mode, inflation * density.least_curvature, jnp.abs(drift) <= eps**_STEADY)
     value = mode.fun + (logdet - mode.x.size * math.log(2 * math.pi)) / 2 + drift
     gradient = (by_theta + density.of_lagrangian(mode.x, adjoint)).astype(theta.dtype)
     is_found = (mode.status == int(Status.CONVERGED)) & jnp.all(jnp.isfinite(gradient))

@@ -72,23 +72,29 @@ def trace_joint(
     return found[0]
 
 
+def has_products(objective: Objective) -> bool:
+    """Whether Hessian-vector products are forward over reverse mode, as blocks need."""
+    spec = choose_routes(objective, False, False)
+    return (spec.gradient, spec.hessian) == (Route.REVERSE, Route.FORWARD)
+
+
+def are_cheap(blocks: Blocks, objective: Objective) -> bool:
+    work = blocks.products * largest_array(objective.fun.jaxpr)
+    return blocks.products <= _FEW_PRODUCTS or work <= _LITTLE_WORK
+
+
 def _choose_storage(sparsity: Any, objective: Objective, params: Params) -> Blocks | Pattern | None:
     """`None` is a dense matrix for LAPACK."""
-    n, spec = objective.layout.n, choose_routes(objective, False, False)
-    has_products = (spec.gradient, spec.hessian) == (Route.REVERSE, Route.FORWARD)
-    blocks = Blocks.dense(n) if has_products and n <= MAX_PRODUCTS else None
+    n, takes_blocks = objective.layout.n, has_products(objective)
+    blocks = Blocks.dense(n) if takes_blocks and n <= MAX_PRODUCTS else None
     if sparsity is None:
         return blocks
     if not (isinstance(sparsity, str) and sparsity == "auto"):
         return find_pattern(sparsity, objective, params)
     try:
         pattern = detected_pattern(objective, params)
-        blocks = find_blocks(pattern) if has_products else None
-        products = blocks.products if blocks else n
-        if products <= _FEW_PRODUCTS or (
-            products <= MAX_PRODUCTS
-            and products * largest_array(objective.fun.jaxpr) <= _LITTLE_WORK
-        ):
+        blocks = find_blocks(pattern) if takes_blocks else None
+        if are_cheap(blocks, objective) if blocks else n <= MAX_PRODUCTS:
             return blocks
         if n <= _NEVER_DENSE and pattern.size > _FULL * n * (n + 1) / 2:
             return None

@@ -17,7 +17,7 @@ from jaxnewton._status import RUNNING, Status, first_that_holds
 from jaxnewton._steps.scales import size_of_terms
 from jaxnewton._steps.shift import FIRST_SHIFT, SHIFT_FACTOR
 from jaxnewton._steps.wolfe import SUFFICIENT_DECREASE
-from jaxnewton._tracing.types import update
+from jaxnewton._tracing.types import select, update
 
 _MAX_STEPS = 300
 _MAX_HALVINGS = 60
@@ -26,9 +26,6 @@ _MAX_SHIFTS = 30
 _ARRIVED = 1.25
 # Steps towards a mode at infinity leave 1/e of the decrement. One that leaves more has stalled.
 _STALLED = 0.5
-# Over the remaining Newton step, half the log-determinant may change by eps to this power. Towards
-# a degenerate mode, or one at infinity, it changes by 1/4 or more.
-_STEADY = 0.25
 
 
 class Mode(NamedTuple):
@@ -38,64 +35,77 @@ class Mode(NamedTuple):
     hess: Array
     decrement: Array
     nit: Array
+    nfev: Array
     status: Array
-    # Where the next iteration starts.
-    following: Array
+    # The next trial is `x + length * step`.
+    step: Array
+    length: Array
+    # Whether rounding may hide the fall in f, so that the full step is taken on trust.
+    is_hidden: Array
     # Whether it has curved downwards along some axis at every iterate.
     is_concave: Array
 
 
-def find_mode(problem: Density, start: Array, eps: float) -> Mode:
-    """A status of `CONVERGED` is a claim, for `certify` to test."""
+def find_mode(problem: Density, start: Array, eps: float, ahead: bool = False) -> Mode:
+    """A status of `CONVERGED` is a claim, for `certify` to test.
+
+    A caller that goes `ahead`, to `x + step`, lets the search end one iteration earlier.
+    """
+    enough = eps ** (_ARRIVED / (1 + ahead))
 
     def iterate(last: Mode) -> Mode:
-        x = last.following
+        x = last.x + last.length * last.step
         fun, jac = problem.value_and_gradient(x)
         hess = problem.hessian(x, jac)
-        finite = all_finite(fun, jac, hess)
+        finite, fall = all_finite(fun, jac, hess), last.fun - fun
+        falls = jnp.isfinite(fall) & (fall >= SUFFICIENT_DECREASE * last.length * last.decrement)
+        is_taken = last.is_hidden | falls
         signed = problem.storage.diagonal(hess)
         diagonal = jnp.abs(signed)
         is_concave = last.is_concave & jnp.where(finite, jnp.any(signed < 0), last.nit >= 0)
-        step, shifted = _descent(problem, hess, jac, diagonal, finite)
+        step, shifted = _descent(problem, hess, jac, diagonal, finite & is_taken)
         decrement = -jnp.sum(jac * step)
         size_of_f = jnp.abs(fun) + size_of_terms(x, diagonal)
         hidden = decrement <= eps**0.5 + ROUNDINGS * eps * size_of_f
-        arrived = (decrement <= eps**_ARRIVED + (ROUNDINGS * eps) ** 2 * size_of_f) | (
+        arrived = (decrement <= enough + (ROUNDINGS * eps) ** 2 * size_of_f) | (
             hidden & (decrement >= _STALLED * last.decrement)
         )
-        # Where rounding may hide the fall in f, the full step is taken on trust.
-        length = _backtrack(problem, x, fun, step, decrement, finite & ~hidden)
         status = first_that_holds(
             (~finite, jnp.where(last.nit < 0, Status.NONFINITE_START, Status.NONFINITE_STEP)),
             (arrived & shifted, Status.INDEFINITE),
             (arrived, Status.CONVERGED),
-            (~(length > 0) | jnp.isnan(decrement), Status.LINE_SEARCH_FAILED),
+            (jnp.isnan(decrement), Status.LINE_SEARCH_FAILED),
             (last.nit >= _MAX_STEPS, Status.MAXITER),
         )
         status = first_that_holds(
             (is_concave & (status != RUNNING), Status.INDEFINITE), otherwise=status
         )
-        following = x + length * step
-        return Mode(x, fun, jac, hess, decrement, last.nit + 1, status, following, is_concave)
+        status = first_that_holds(
+            (is_taken, status), (last.length <= 2.0**-_MAX_HALVINGS, Status.LINE_SEARCH_FAILED)
+        )
+        nit, nfev, one = last.nit + 1, last.nfev + 1, jnp.ones_like(fun)
+        taken = Mode(x, fun, jac, hess, decrement, nit, nfev, status, step, one, hidden, is_concave)
+        return select(
+            is_taken, taken, last._replace(nfev=nfev, status=status, length=last.length / 2)
+        )
 
-    infinity = jnp.full((), jnp.inf, start.dtype)
-    empty, nit, status = problem.storage.empty(start), jnp.int32(-1), jnp.int32(RUNNING)
-    first = Mode(start, infinity, start, empty, infinity, nit, status, start, jnp.bool_(True))
+    far, yes, none = jnp.full((), jnp.inf, start.dtype), jnp.bool_(True), jnp.int32(0)
+    counts, empty = (none - 1, none, jnp.int32(RUNNING)), problem.storage.empty(start)
+    first = Mode(start, far, start, empty, far, *counts, start, jnp.zeros_like(far), yes, yes)
     return lax.while_loop(lambda mode: mode.status == RUNNING, iterate, first)
 
 
-def certify(mode: Mode, inflation: Array, drift: Array, eps: float, least: float) -> Mode:
-    """Test a claimed mode with two numbers that the marginal likelihood's gradient yields anyway.
+def certify(mode: Mode, rounding: Array, is_steady: Array) -> Mode:
+    """Test a claimed mode with two things that the marginal likelihood yields anyway.
 
-    `inflation`, the largest `H[i, i] * inv(H)[i, i]`, shows a Hessian that is positive only by
-    rounding. `drift` is the change in `logdet(H) / 2` over the Newton step, which is Kantorovich's
-    measure of whether a minimum lies within that step. `least` is the relative curvature that
-    rounding could produce.
+    `rounding` is the largest `H[i, i] * inv(H)[i, i]`, times the relative curvature that rounding
+    could produce. From 1 on, H is positive only by rounding. `is_steady` says that the Newton step
+    barely changes H, which is Kantorovich's condition for a minimum to lie within that step.
     """
     status = first_that_holds(
         (mode.status != int(Status.CONVERGED), mode.status),
-        (~(inflation * least < 1), Status.SINGULAR),
-        (~(jnp.abs(drift) <= eps**_STEADY), Status.NO_MINIMUM),
+        (~(rounding < 1), Status.SINGULAR),
+        (~is_steady, Status.NO_MINIMUM),
         otherwise=Status.CONVERGED,
     )
     return update(mode, status=status)
@@ -119,17 +129,3 @@ def _descent(
         (jnp.zeros((), jac.dtype), jnp.full_like(jac, jnp.nan)),
     )
     return step, tries > 1
-
-
-def _backtrack(
-    problem: Density, x: Array, fun: Array, step: Array, decrement: Array, wanted: Array
-) -> Array:
-    """The first of 1, 1/2, 1/4, ... at which f falls enough, or 0."""
-
-    def fails(length: Array) -> Array:
-        fall = fun - problem.value(x + length * step)
-        enough = jnp.isfinite(fall) & (fall >= SUFFICIENT_DECREASE * length * decrement)
-        return wanted & (length > 0) & ~enough
-
-    halve = lambda length: jnp.where(length > 2.0**-_MAX_HALVINGS, length / 2, 0)
-    return lax.while_loop(fails, halve, jnp.ones_like(fun))

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnewton._sparse.hessian import take
+from jaxnewton._sparse.hessian import index_array, take
 from jaxnewton._sparse.pattern import CACHED_PATTERNS, Pattern
 
 # With more products than this, LAPACK or a sparse factor is quicker.
@@ -68,12 +68,24 @@ class Blocks:
 
     def diagonal(self, h: Array) -> Array:
         n = h.shape[1]
+        if self.products == 1:
+            return h[0]
         return take(h.ravel(), self.colours * n + lax.iota(np.int32, n))
+
+    def on_pattern(self, h: Array, pattern: Pattern) -> Array:
+        """The same matrix as values on a pattern. Read a border's entry from its own product."""
+        i, j = pattern.rows, pattern.cols
+        swaps = self.colours[i] >= self.members.shape[1]
+        places = np.where(swaps, self.colours[i] * pattern.n + j, self.colours[j] * pattern.n + i)
+        return take(h.ravel(), index_array(places))
 
     def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         """For one row of `rhs`. The pivots are NaN unless the matrix is positive definite."""
         factor = self.factorise(h, shift)
         return self.solve(factor, rhs[0])[None], _pivots(factor)
+
+    def pivots(self, h: Array) -> Array:
+        return _pivots(self.factorise(h))
 
     def factorise(self, h: Array, shift: Array | None = None) -> Factor:
         width, m = self.members.shape[1], self.border.size
@@ -109,6 +121,8 @@ class Blocks:
     def _in_blocks(self, v: Array) -> Array:
         if not self.members.size:
             return jnp.zeros((*v.shape[:-1], 0, 0), v.dtype)
+        if _in_order(self.members):
+            return v[..., : self.members.size].reshape(*v.shape[:-1], *self.members.shape)
         return jnp.where(self.members < 0, 0, take(v, jnp.maximum(self.members, 0)))
 
     def _in_border(self, v: Array) -> Array:
@@ -116,7 +130,15 @@ class Blocks:
 
     def _join(self, inner: Array, outer: Array) -> Array:
         flat = inner.reshape(*outer.shape[:-1], self.members.size)
-        return take(jnp.concatenate([flat, outer], -1), self.places)
+        joined = jnp.concatenate([flat, outer], -1)
+        return (
+            joined[..., : self.places.size] if _in_order(self.places) else take(joined, self.places)
+        )
+
+
+def _in_order(indices: Any) -> bool:
+    """Whether they are known to be 0, 1, 2 and so on, which spares a gather."""
+    return isinstance(indices, np.ndarray) and np.array_equal(indices.flat, range(indices.size))
 
 
 def _identity(n: int) -> Array:
