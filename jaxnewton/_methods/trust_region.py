@@ -3,7 +3,8 @@
 1. Difference the gradient for a Hessian B, at the start and after every 3n trials.
 2. Try a step within a trust region, and update the region and B, by BFGS. The region matters most
    for a variance on a log scale, where one long step ends on a plateau with no way back.
-3. At the end, difference again. Where f curves downwards, look for a lower point, and go on there.
+3. At the end, difference again. Put a parameter that is as good as on a bound onto it. Where f
+   curves downwards, look for a lower point, and go on from there.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ from jaxnewton._certificate.final_curvature import FinalCurvature
 from jaxnewton._certificate.true_hessian import by_true_hessian
 from jaxnewton._methods.base import Method
 from jaxnewton._methods.differenced import Differences, on_bound
-from jaxnewton._problem.box import clip, projected
+from jaxnewton._problem.box import Box, clip, projected
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._problem.task import Point, Query, Request, Task, Trial, all_finite, plus_one_if
 from jaxnewton._status import Status, first_that_holds, is_one_of
@@ -47,10 +48,13 @@ class Monitor(NamedTuple):
 
 
 class Escape(NamedTuple):
-    """Trials along a direction of negative curvature, each a quarter as far as the last."""
+    """Trials along a direction of negative curvature, each a quarter as far; or one onto bounds."""
 
     left: Array
     step: Array
+    is_landing: Array
+    # The value at the last landing. Another needs a lower one, so that none repeats.
+    landed: Array
 
 
 class TrustRegionState(NamedTuple):
@@ -85,7 +89,7 @@ class TrustRegion(Method):
         ones, zeros, none = jnp.ones_like(x), jnp.zeros_like(x), jnp.int32(0)
         point, identity = Point.before_evaluating(x), jnp.eye(x.size, dtype=x.dtype)
         monitor = Monitor(none, jnp.zeros_like(x, jnp.int32), point.fun, jnp.abs(x))
-        region, escape = Region(ones, ones), Escape(none, zeros)
+        region, escape = Region(ones, ones), Escape(none, zeros, jnp.bool_(False), point.fun + jnp.inf)
         return TrustRegionState(point, identity, region, zeros, monitor, escape, Differences.at(x))
 
     def is_busy(self, state: TrustRegionState) -> Array:
@@ -232,30 +236,54 @@ def _plan_escape(task: Task, state: TrustRegionState) -> TrustRegionState:
     """With no slope and negative curvature, as a standard deviation may have at 0, look further."""
     point, diagonal = state.point, task.curvature.diagonal(state.estimate)
     x, error, side = point.x, lax.rsqrt(-diagonal), jnp.where(point.jac > 0, -1, 1)
-    falls = is_one_of(point.status, (Status.CONVERGED, Status.LINE_SEARCH_FAILED)) & (diagonal < 0)
+    ended = is_one_of(point.status, (Status.CONVERGED, Status.LINE_SEARCH_FAILED))
+    falls, landing = ended & (diagonal < 0), jnp.zeros_like(x)
     if task.box is not None:
         side = jnp.where(x <= task.box.lower, 1, jnp.where(x >= task.box.upper, -1, side))
         falls &= ~task.box.fixed
+        landing = jnp.where(ended, _landing(task, task.box, state, diagonal), 0)
     falls &= side * point.jac * error < POOR
     falls &= on_bound(task, x) | (state.monitor.strides < _STRIDES)
     reach = jnp.where(on_bound(task, x), jnp.inf, jnp.abs(x) + state.region.scale)
     step = jnp.where(falls, side * jnp.minimum(error, reach), 0)
-    return update(state, escape=Escape(jnp.where(jnp.any(falls), 6, 0), step))
+    lands = jnp.any(landing != 0)
+    left, step = jnp.where(lands, 1, 6 * jnp.any(falls)), jnp.where(lands, landing, step)
+    landed = jnp.where(lands, point.fun, state.escape.landed)
+    return update(state, escape=Escape(left, step, lands, landed))
+
+
+def _landing(task: Task, box: Box, state: TrustRegionState, diagonal: Array) -> Array:
+    """The step onto each bound that is so near that f cannot tell, or else 0.
+
+    At sd = 1e-4 in data of size 1e5, the derivatives in sd are all rounding, and may pass for those
+    of a minimum. On the bound, the differences find the parameter's own scale.
+    """
+    point, blur = state.point, _blur(task, state.point)
+    below, above = point.x - box.lower, box.upper - point.x
+    gap = jnp.minimum(below, above)
+    is_near = gap * (jnp.abs(point.jac) + gap * jnp.abs(diagonal)) <= blur
+    is_near &= point.fun < state.escape.landed - blur
+    # Twice the gap, so that the clipped step lands exactly.
+    return jnp.where(is_near & jnp.isfinite(gap), jnp.where(below < above, -2, 2) * gap, 0)
 
 
 def _escape(task: Task, state: TrustRegionState, trial: Point) -> TrustRegionState:
-    (left, step), scale = state.escape, state.region.scale
-    escaped = update(
+    escape, scale, rise = state.escape, state.region.scale, trial.fun - state.point.fun
+    # After a landing the search stays ended, and the certificate decides.
+    status = jnp.where(escape.is_landing, int(Status.CONVERGED), trial.status)
+    moved = update(
         state,
-        point=trial,
+        point=update(trial, status=status),
         estimate=_absolute_diagonal(task, state.estimate),
-        region=Region(jnp.maximum(scale, jnp.abs(step)), scale),
+        region=Region(jnp.maximum(scale, jnp.abs(escape.step)), scale),
         monitor=update(state.monitor, idle=0),
-        escape=Escape(jnp.int32(0), step),
+        escape=update(escape, left=0),
         differences=Differences.at(trial.x),
     )
-    is_lower = trial.running & (trial.fun < state.point.fun - _noise(task, state.point))
-    return select(is_lower, escaped, update(state, escape=Escape(left - 1, step / 4)))
+    stuck = update(state, escape=update(escape, left=escape.left - 1, step=escape.step / 4))
+    stuck = select(escape.is_landing, _plan_escape(task, state), stuck)
+    allowed = jnp.where(escape.is_landing, _blur(task, state.point), -_noise(task, state.point))
+    return select(trial.running & (rise < allowed), moved, stuck)
 
 
 def _absolute_diagonal(task: Task, hess: Array) -> Array:
@@ -266,3 +294,8 @@ def _absolute_diagonal(task: Task, hess: Array) -> Array:
 
 def _noise(task: Task, point: Point) -> Array:
     return ROUNDINGS * task.eps * (jnp.abs(point.fun) + task.fscale)
+
+
+def _blur(task: Task, point: Point) -> Array:
+    """The error of a limit on a bound, and of `gap**2` times a curvature differenced beside it."""
+    return task.eps**0.5 + task.eps ** (2 / 3) * (jnp.abs(point.fun) + task.fscale)
