@@ -149,7 +149,7 @@ def _renew(task: Task, state: TrustRegionState) -> TrustRegionState:
     return update(
         state,
         estimate=jnp.where(jnp.all(pivots > 0) & all_finite(hess), hess, diagonal),
-        region=select(point.nhev == 1, first, state.region),
+        region=select(point.nhev == 1, first, state.region._replace(scale=first.scale)),
         differences=Differences.at(point.x, wait=3 * point.x.size),
     )
 
