@@ -36,13 +36,14 @@ def laplace(
     With `u*` the mode and `H` the Hessian there, the negative log marginal likelihood is about
     `fun(u*, *args) + logdet(H) / 2 - n * log(2 * pi) / 2`, and exactly that if `fun` is quadratic
     in `u`. Its gradient in `args`, and in what `fun` closes over, is exact. Higher derivatives
-    need a dense Hessian; with a sparse one, an outer `minimize` takes differences of the gradient.
+    need a dense Hessian or one in blocks; with any other, an outer `minimize` takes differences.
 
     Args:
         fun: The joint negative log density, with its normalising constants.
         u0: Where the search for the mode starts: any pytree of numbers.
         args: Further arguments of `fun`. Anything but a tuple counts as one.
-        sparsity: As in `minimize`.
+        sparsity: As in `minimize`. `"auto"` with no other option has a fast path for a Hessian in
+            blocks, as that of random intercepts or slopes is.
         **options: Any other option of `minimize` but `bounds`. The method must form the Hessian.
 
     Returns:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxnewton._inputs.layout import Layout, as_arrays
+from jaxnewton._inputs.names import labels_of
 from jaxnewton._methods.stop import Stop
 from jaxnewton._methods.watch import Iterate
 from jaxnewton._mixed.model import Model
@@ -38,8 +39,7 @@ def minimize_marginal(
 ) -> tuple[Result, Effects]:
     """Fit a model with random effects `u`, which the Laplace approximation integrates out.
 
-    It minimises the value of `laplace` over `theta`. It works under `jit` and `vmap`, and has no
-    derivative.
+    It minimises the value of `laplace` over `theta`. It works under `jit`, `vmap` and `grad`.
 
     Args:
         joint: `joint(u, theta, *args)`, the joint negative log density with its constants.
@@ -65,6 +65,7 @@ def minimize_marginal(
     >>> print(f"{fit.x['mean']:.3f}", effects.x.round(3))
     6.000 [ 2.571  5.143 10.286]
     """
+    names = labels_of(theta0)
     theta0, layout = as_arrays(theta0, "theta0")
     box = as_box(bounds, theta0, layout)
     model = Model.trace(joint, layout, u0, args, sparsity)
@@ -74,14 +75,14 @@ def minimize_marginal(
     with_nan, inputs = find_nan(theta0, u0, args, model.data.arrays)
     changes, effects = work_out(_conclude, settings, 0, fit)
     wording = Wording(effects.status, np.int32(with_nan), inputs)
-    changes |= {"aux": None, "_marginal": wording, "_caller": "minimize_marginal"}
+    changes |= {"aux": None, "_names": names, "_marginal": wording, "_caller": "minimize_marginal"}
     changes |= {"active_mask": None, "_bounds": None} if box is None else {}
     return dataclasses.replace(fit, **changes), effects
 
 
 def _conclude(xp: Any, settings: tuple[Layout, bool], fit: Result) -> tuple[Any, Effects]:
     """The variance of an effect is `diag(H^-1 + J C J')`: J is du/dtheta, C theta's covariance."""
-    (layout, may_be_flat), (_, mode, found, variances, slopes) = settings, fit.aux
+    (layout, may_be_flat), (_, mode, found, variances, slopes, _) = settings, fit.aux
     missed = found == int(Status.WRONG_SPARSITY)
     changes = {"status": xp.where(missed, found, fit.status), "success": fit.success & ~missed}
     fit = dataclasses.replace(fit, **changes)

@@ -6,9 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxnewton._inputs.tables import is_table
+
 
 def name_of(path: tuple[Any, ...]) -> str:
     return f"x{jax.tree_util.keystr(path)}"
+
+
+def labels_of(x0: Any) -> tuple[str, ...] | None:
+    """Those of a pandas Series, unless they only count its entries."""
+    labels = list(getattr(x0, "index", ())) if is_table(x0) and np.ndim(x0) == 1 else []
+    return None if labels == list(range(len(labels))) else tuple(map(str, labels))
 
 
 def name_of_entry(x: Any, index: int) -> str:

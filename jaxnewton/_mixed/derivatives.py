@@ -53,6 +53,9 @@ class InBlocks:
         products: Array = lax.map(product, lax.iota(np.int32, self.storage.products))
         return products
 
+    def solve(self, hess: Array, v: Array) -> Array:
+        return self.storage.solve(self.storage.factorise(hess), v)
+
     def invert(self, hess: Array) -> Inverse:
         factor = self.storage.factorise(hess)
         logdet, weights = self.storage.logdet_and_gradient(factor)
@@ -89,7 +92,7 @@ class InMatrix:
     def __init__(self, joint: Joint, arrays: list[Any], theta: Array) -> None:
         self._joint, self._arrays, self._theta = joint, arrays, theta
         self.storage: Dense | Sparse = Dense() if joint.pattern is None else Sparse(joint.pattern)
-        here = self._at(theta)
+        here, self.solve = self._at(theta), self.storage.solve
         self.least_curvature = here.spec.zero_curvature
         self.value, self.value_and_gradient = here.value, here.value_and_gradient
         self.hessian, self.misses_entries = here.hessian, here.misses_entries
@@ -130,3 +133,9 @@ class InMatrix:
 
 
 Density = InBlocks | InMatrix
+
+
+def density_at(joint: Joint, arrays: list[Any], blocks: Blocks | None, theta: Array) -> Density:
+    if blocks is None:
+        return InMatrix(joint, arrays, theta)
+    return InBlocks(joint, arrays, blocks, theta)

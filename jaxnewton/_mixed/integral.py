@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._mixed.derivatives import Density, InBlocks, InMatrix
+from jaxnewton._mixed.derivatives import density_at
 from jaxnewton._mixed.joint import Joint
 from jaxnewton._mixed.mode import certify, find_mode
 from jaxnewton._problem.box import Box
@@ -46,6 +46,8 @@ class Evaluation(NamedTuple):
     variances: Array
     # The mode's derivative in each entry of `theta`. Only the final evaluation has it.
     slopes: Array
+    # On a bound where the joint is undefined, how far inside it was evaluated.
+    offset: Array
 
 
 def evaluate(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluation:
@@ -73,10 +75,9 @@ def evaluate(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluat
         goes_on = jnp.where(failed, tries_again, jnp.any(gaps != last.gaps))
         is_last = last.attempts >= _MAX_APPROACHES
         value = jnp.where(failed | jnp.any(too_far), jnp.nan, found.value - jnp.sum(changes))
+        gradient = jnp.where(jnp.isnan(value), value, found.gradient)
         return _Approach(
-            found._replace(
-                value=value, gradient=jnp.where(jnp.isnan(value), value, found.gradient)
-            ),
+            found._replace(value=value, gradient=gradient, offset=inwards * last.gaps),
             jnp.where(is_first, first_gap, gaps),
             (last.may_grow & ~too_far) | is_first,
             last.attempts + 1,
@@ -99,7 +100,9 @@ class _Approach(NamedTuple):
 def blank(u: Array, theta: Array) -> Evaluation:
     value, slopes = jnp.zeros((), theta.dtype), jnp.zeros((theta.size, u.size), u.dtype)
     zeros = jnp.zeros_like(u)
-    return Evaluation(value, jnp.zeros_like(theta), zeros, jnp.int32(0), zeros, slopes)
+    return Evaluation(
+        value, jnp.zeros_like(theta), zeros, jnp.int32(0), zeros, slopes, jnp.zeros_like(theta)
+    )
 
 
 def _at(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluation:
@@ -107,11 +110,7 @@ def _at(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluation:
 
     That compiles faster, and yields the term that corrects the value for an inexact mode.
     """
-    density: Density
-    if data.blocks is None:
-        density = InMatrix(joint, data.arrays, theta)
-    else:
-        density = InBlocks(joint, data.arrays, data.blocks, theta)
+    density = density_at(joint, data.arrays, data.blocks, theta)
     storage, eps = density.storage, joint.objective.eps
     mode = find_mode(density, data.start, eps)
     logdet, weights, solve = density.invert(mode.hess)
@@ -126,7 +125,7 @@ def _at(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluation:
     gradient = (by_theta + density.of_lagrangian(mode.x, adjoint)).astype(theta.dtype)
     is_found = (mode.status == int(Status.CONVERGED)) & jnp.all(jnp.isfinite(gradient))
     value = jnp.where(is_found, value, jnp.nan).astype(theta.dtype)
-    found = Evaluation(value, gradient, mode.x, mode.status, variances, blank(mode.x, theta).slopes)
+    found = Evaluation(value, gradient, mode.x, mode.status, variances, *blank(mode.x, theta)[5:])
 
     def conclude() -> tuple[Array, Array]:
         slope = lambda direction: -solve(density.cross(mode.x, direction))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxnewton._inputs.layout import Layout, as_arrays
+from jaxnewton._mixed.implicit import with_derivatives
 from jaxnewton._mixed.integral import Data
 from jaxnewton._mixed.joint import Joint, trace_joint
 from jaxnewton._mixed.search import search
@@ -44,24 +45,18 @@ class Model:
     def fit(self, theta0: Any, box: Box | None, options: Options) -> Result:
         """No bounds are infinite bounds, so that a profile runs the code that the fit compiled."""
         data = self.data if box is None else self.data._replace(box=box)
-        data, theta0, tol, maxiter = _frozen((data, theta0, options.tol, options.maxiter))
+        fixed, theta0, tol, maxiter = _frozen((data, theta0, options.tol, options.maxiter))
         options = options._replace(tol=tol, maxiter=maxiter)
-        return search(self.joint, self.layout, data, theta0, options)
+        fit = search(self.joint, self.layout, fixed, theta0, options)
+        is_traced = any(map(_is_traced, jax.tree.leaves(data)))
+        return with_derivatives(self.joint, self.layout, data, fit) if is_traced else fit
+
+
+def _is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
 
 
 def _frozen(tree: Any) -> Any:
-    is_traced = lambda leaf: isinstance(leaf, jax.core.Tracer)
-    return jax.tree.map(lambda leaf: _without_derivative(leaf) if is_traced(leaf) else leaf, tree)
-
-
-@jax.custom_jvp
-def _without_derivative(inputs: Any) -> Any:
-    return inputs
-
-
-@_without_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "minimize_marginal has no derivative. Differentiate minimize of a dense laplace instead, "
-        "started from this fit, or apply jax.lax.stop_gradient to the inputs."
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if _is_traced(leaf) else leaf, tree
     )

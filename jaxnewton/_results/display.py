@@ -57,7 +57,7 @@ def _table(result: Any) -> Table:
     if len(leaves) > _MAX_LEAVES:
         parameters.append(("...", f"{len(leaves) - _MAX_LEAVES} more arrays"))
     if status.ndim == 0:
-        if result.dispersion is not None:
+        if result.dispersion is not None or result._names:
             parameters = _estimates(result)
         slopes = zip(jax.tree.leaves(result.jac), masks, strict=True)
         gradient = np.max([np.max(np.where(m, 0, np.abs(g)), initial=0) for g, m in slopes])
@@ -77,16 +77,17 @@ def _table(result: Any) -> Table:
 
 
 def _estimates(fit: Any) -> list[tuple[str, str]]:
-    """A row for each parameter of a least-squares fit, with its standard error."""
-    x, errors = flatten(np, fit.x, ()), flatten(np, uncertainty(fit), ())
+    """A row for each parameter; in a least-squares fit, with its standard error."""
+    x, is_squares = flatten(np, fit.x, ()), fit.dispersion is not None
+    errors = flatten(np, uncertainty(fit), ()) if is_squares else x
     (sides, fixed), rows = bound_sides(np, vars(fit)), []
     for i, name in enumerate(names_of_entries(fit, min(x.size, _MAX_ESTIMATES))):
         held = "fixed" if fixed[i] else _SIDES.get(sides[i])
-        error = f"({held})" if held else f"+- {errors[i]:.4g}"
+        error = f"({held})" if held else f"+- {errors[i]:.4g}" if is_squares else ""
         rows.append((name, f"{x[i]:<13.7g} {error}"))
     if x.size > _MAX_ESTIMATES:
         rows.append(("...", f"{x.size - _MAX_ESTIMATES:,} more"))
-    return [*rows, ("dispersion", f"{float(fit.dispersion):.6g}")]
+    return [*rows, ("dispersion", f"{float(fit.dispersion):.6g}")] if is_squares else rows
 
 
 def _numbers(leaf: Any, mask: np.ndarray) -> str:

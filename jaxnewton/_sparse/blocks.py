@@ -87,6 +87,9 @@ class Blocks:
     def pivots(self, h: Array) -> Array:
         return _pivots(self.factorise(h))
 
+    def logdet(self, h: Array) -> Array:
+        return 2 * jnp.sum(jnp.log(self.pivots(h)))
+
     def factorise(self, h: Array, shift: Array | None = None) -> Factor:
         width, m = self.members.shape[1], self.border.size
         rows, corner = jnp.moveaxis(self._in_blocks(h), 0, 2), self._in_border(h[width:])

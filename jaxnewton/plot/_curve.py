@@ -134,7 +134,8 @@ def _as_function(model: Callable[..., Any], fit: Result) -> Callable[[Any, Any],
     except ValueError:
         is_variadic = True
     is_sequence = isinstance(fit.x, list | tuple) or np.ndim(fit.x) == 1
-    spread = is_sequence and (fit._names or is_variadic or len(names) >= len(fit.x) > 1)
+    is_curve = fit._caller == "curve_fit"
+    spread = is_sequence and (is_curve or is_variadic or len(names) >= len(fit.x) > 1)
 
     def evaluate(x: np.ndarray, flat: np.ndarray) -> np.ndarray:
         p = layout.unflatten(flat)
