@@ -197,3 +197,19 @@ def test_the_profile_of_a_mixed_models_variance_is_lme4s_squared():
     pair = jn.minimize_marginal(sd_joint, start, zeros_for(PENICILLIN), PENICILLIN, bounds=bounds)
     ends = jn.profile_intervals(sd_joint, pair, PENICILLIN, of=lambda theta: theta[1] ** 2)
     assert_allclose(np.sqrt(ends), [0.6335660, 1.1821040], rtol=1e-4)
+
+
+def test_a_series_names_the_parameters():
+    start = pd.Series(0.0, ["base", "age", "dose"])
+    squares = jn.least_squares(residuals, start, Y)
+    counts = jn.minimize(lambda b: poisson(b, COUNTS).sum(), start)
+    for fit in (squares, counts, jn.sandwich(poisson, counts, COUNTS)):
+        assert jn.summary(fit).to_dict()["name"] == list(start.index) and "dose: " in repr(fit)
+    assert jn.minimize(lambda b: (b[:2] ** 2).sum(), start + 1).message.startswith(
+        "dose can change"
+    )
+    unnamed = jn.least_squares(residuals, pd.Series(np.zeros(3)), Y)
+    assert jn.summary(unnamed).to_dict()["name"][0] == "x[0]"
+    line = jn.least_squares(lambda p: p[0] + p[1] * X[:, 1] - Y, start[:2])
+    jn.plot.curve(lambda x, p: p[0] + p[1] * x, line, X[:, 1], Y)
+    plt.close("all")

@@ -1,10 +1,12 @@
 """`least_squares`: fit a model by its residuals."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 from jaxnewton._inputs.constants import Constants
 from jaxnewton._inputs.layout import Layout, as_arrays
+from jaxnewton._inputs.names import labels_of
 from jaxnewton._methods.levenberg import Levenberg
 from jaxnewton._methods.stop import Stop
 from jaxnewton._methods.watch import Iterate
@@ -68,7 +70,7 @@ def least_squares(
         raise TypeError(f"residuals must be a function, not {residuals!r}.")
     prepare.check_derivative("jac", jac)
     args = args if isinstance(args, tuple) else (args,)
-    constants = Constants.of(x0)
+    constants, names = Constants.of(x0), labels_of(x0)
     residuals, jac = map(constants.given_to, (residuals, jac))
     x0, layout = as_arrays(constants.remove(x0), "x0")
     _refuse_ambiguous(bounds, layout)
@@ -83,12 +85,12 @@ def least_squares(
         accept_black_box(error, jac)
     else:
         fit = solve(traced.spec, method, x0, traced.params, box, options)
-        return constants.restore_in(completed(fit, traced, loss))
+        return constants.restore_in(dataclasses.replace(completed(fit, traced, loss), _names=names))
     black_box = PythonResiduals((residuals, jac), layout, has_aux, args, as_masks(where), scale)
     black_box.loss, spec = loss, black_box_spec(layout, True, jac)
     fit = solve(spec, method, x0, black_box.params, box, options, black_box)
     traced = Traced(spec, black_box.params, black_box.aux_layout, black_box.shape)
-    return constants.restore_in(completed(fit, traced, loss))
+    return constants.restore_in(dataclasses.replace(completed(fit, traced, loss), _names=names))
 
 
 def _refuse_ambiguous(bounds: Any, layout: Layout) -> None:

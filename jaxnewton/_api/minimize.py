@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxnewton._inputs.constants import Constants
 from jaxnewton._inputs.layout import as_arrays
+from jaxnewton._inputs.names import labels_of
 from jaxnewton._methods.base import Method
 from jaxnewton._methods.newton import Newton
 from jaxnewton._methods.stop import Stop
@@ -75,7 +76,7 @@ def minimize(
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r}.")
     args = args if isinstance(args, tuple) else (args,)
-    constants = Constants.of(x0)
+    constants, names = Constants.of(x0), labels_of(x0)
     fun, jac, hess = map(constants.given_to, (fun, jac, hess))
     x0, layout = as_arrays(constants.remove(x0), "x0")
     prepare.check_method(method, sparsity, bounds)
@@ -89,7 +90,8 @@ def minimize(
         objective, params, aux = trace_objective(fun, x0, layout, args, has_aux)
         spec, params = prepare.make_spec(objective, params, args, jac, hess, sparsity)
         result = solve(spec, method, x0, params, box, options)
-        return constants.restore_in(dataclasses.replace(result, aux=aux.rebuild(result.aux)))
+        result = dataclasses.replace(result, aux=aux.rebuild(result.aux), _names=names)
+        return constants.restore_in(result)
 
     try:
         return solve_traced(fun, jac, hess, args)
@@ -105,4 +107,4 @@ def minimize(
     spec = black_box_spec(layout, False, jac, hess)
     result = solve(spec, method, x0, black_box.params, box, options, black_box)
     aux = black_box.aux_layout.rebuild(result.aux)
-    return constants.restore_in(dataclasses.replace(result, aux=aux))
+    return constants.restore_in(dataclasses.replace(result, aux=aux, _names=names))

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxnewton._api.least_squares import least_squares
 from jaxnewton._api.minimize import minimize
-from jaxnewton._inputs.constants import split_constants
 from jaxnewton._inputs import checks
+from jaxnewton._inputs.constants import split_constants
 from jaxnewton._inputs.layout import Layout, as_arrays
 from jaxnewton._mixed.model import Model
 from jaxnewton._problem.bounds import Bounds, as_box

@@ -66,7 +66,7 @@ class Result:
     _bounds: Array | None = None
     # `Rows`: how the residuals enter `fun`, unless that is as a plain sum of all their squares.
     _rows: Any = None
-    # From `curve_fit`, the names of the entries of x.
+    # From `curve_fit` or a pandas Series, the names of the entries of x.
     _names: Any = dataclasses.field(default=None, metadata={"static": True})
     # The function that was called, if its arguments are not those of `minimize`.
     _caller: str | None = dataclasses.field(default=None, metadata={"static": True})

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnewton._inputs.constants import split_constants
 from jaxnewton._inputs import checks
+from jaxnewton._inputs.constants import split_constants
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._inputs.names import names_of_entries
 from jaxnewton._results import report
