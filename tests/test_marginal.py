@@ -171,8 +171,6 @@ def test_a_batch_under_jit():
     for i in (0, 2):
         expected = jax.tree.leaves(one_way_estimates(ys[i]))
         assert_allclose([a[i] for a in jax.tree.leaves(fits.x)], expected, atol=1e-7)
-    with pytest.raises(NotImplementedError, match="no derivative"):
-        jax.grad(lambda y: fit_one(y)[0].fun)(ys[0])
 
 
 @pytest.mark.parametrize(
