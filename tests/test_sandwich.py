@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -212,4 +213,19 @@ def test_a_series_names_the_parameters():
     assert jn.summary(unnamed).to_dict()["name"][0] == "x[0]"
     line = jn.least_squares(lambda p: p[0] + p[1] * X[:, 1] - Y, start[:2])
     jn.plot.curve(lambda x, p: p[0] + p[1] * x, line, X[:, 1], Y)
+    plt.close("all")
+
+
+def test_a_module_keeps_its_constants():
+    class Power(eqx.Module):
+        weight: jax.Array
+        power: int
+
+    model = lambda x, p: p.weight * x**p.power
+    fun, of = lambda p: model(X[:, 1], p) - Y, lambda p: p.weight * p.power
+    fit = jn.least_squares(fun, Power(jnp.array(1.0), 3))
+    robust, expected = jn.sandwich(fun, fit), sm.OLS(Y, X[:, 1] ** 3).fit()
+    assert_allclose(jn.summary(robust, of).to_dict()["error"], 3 * expected.HC1_se)
+    assert_allclose(jn.profile_intervals(fun, fit, of=of), 3 * expected.conf_int()[0], 1e-6)
+    assert jn.plot.curve(model, robust, X[:, 1], Y).collections
     plt.close("all")

@@ -92,7 +92,7 @@ def profile_intervals(
     checks.optional_callable("of", of)
     level = check_level(level)
     fit, constants = split_constants(fit)
-    fun = constants.given_to(fun)
+    fun, of = constants.given_to(fun), constants.given_to(of)
     x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
     open_ends: Any = np.full(layout.n, np.inf, layout.dtype)
     own = Box(-open_ends, open_ends) if fit._bounds is None else Box(*fit._bounds)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnewton._inputs.constants import split_constants
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._inputs.tables import is_table
 from jaxnewton._results import rank
@@ -60,7 +61,8 @@ def sandwich(
     check_fit(fit)
     if np.ndim(fit.status):
         raise ValueError("fit is a batch of fits. Apply jax.vmap to sandwich.")
-    fit = dataclasses.replace(fit, _sandwich=None)
+    fit, constants = split_constants(dataclasses.replace(fit, _sandwich=None))
+    fun = constants.given_to(fun)
     with own_precision(fit):
         scores, hess, shape = _derivatives(fun, fit, args if isinstance(args, tuple) else (args,))
     names = "x", "status", "success", "active_mask", "_bounds"
@@ -84,7 +86,7 @@ def sandwich(
         )
     found = Sandwich(covariance, None if groups is None else count)
     found = jax.device_put(found) if isinstance(fit.fun, jax.Array) else found
-    return dataclasses.replace(fit, _sandwich=found)
+    return constants.restore_in(dataclasses.replace(fit, _sandwich=found))
 
 
 def _covariance(

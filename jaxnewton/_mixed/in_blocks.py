@@ -29,6 +29,7 @@ from jaxnewton._sparse.hessian import to_bcoo
 from jaxnewton._sparse.pattern import Pattern
 from jaxnewton._status import Status, is_success
 from jaxnewton._tracing.fingerprint import stable
+from jaxnewton._tracing.rules import keeping_rules
 from jaxnewton._tracing.types import rarely
 
 # The share by which the last Newton step may change a pivot. Towards a degenerate mode, as that of
@@ -86,10 +87,7 @@ class _Search(NamedTuple):
 @jax.debug_nans(False)  # NaN is the value where there is no mode.
 def integrate(integrand: Integrand, params: tuple[Any, ...], u0: Any) -> tuple[Array, Result]:
     layout, pattern = integrand.objective.layout, integrand.pattern
-    # As in `_run/implicit.py`: before JAX 0.12, only a checkpoint keeps a custom rule in a `scan`.
-    keep_all = jax.checkpoint_policies.everything_saveable
-    guarded = jax.checkpoint(_integrate, static_argnums=(0,), prevent_cse=False, policy=keep_all)
-    run = _integrate if jax.__version_info__ >= (0, 12) else guarded
+    run = keeping_rules(_integrate, (0,))
     found, search = run(integrand, params, lax.stop_gradient(layout.flatten(u0)))
     return found.value, Result(
         x=layout.unflatten(found.x),

@@ -38,9 +38,8 @@ def _is_readable(result: Any) -> bool:
         return False
     if not getattr(result.status, "is_fully_addressable", True):
         return False
-    return np.asarray(result.status).dtype.kind == "i" and bool(
-        np.isin(result.status, list(Status)).all()
-    )
+    status = np.asarray(result.status)
+    return status.dtype.kind == "i" and bool(np.isin(status, list(Status)).all())
 
 
 def _table(result: Any) -> Table:

@@ -98,6 +98,7 @@ def summary(fit: Any, of: Callable[[Any], Any] | None = None, *, level: float = 
     >>> print(report.dof, f"{report.aic:.3f}", report.to_dict()["name"])
     2 10.380 ['a', 'b']
     """
+    of = split_constants(getattr(fit, "fit", fit))[1].given_to(of)
     fit, effects = _unpack(fit)
     level = check_level(level)
     batch = fit.status.shape

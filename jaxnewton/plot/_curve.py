@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 
 from jaxnewton._curve_fit.model import parameter_names
+from jaxnewton._inputs.constants import Constants, split_constants
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._results.dispersion import quantile
 from jaxnewton._results.formulas import bound_sides, flatten
@@ -57,6 +58,7 @@ def curve(
         raise TypeError(f"model must be a function, not a {type(model).__name__}.")
     fit = getattr(fit, "fit", fit)
     check_result(fit, "fit")
+    fit, constants = split_constants(fit)
     if np.ndim(fit.fun):
         raise ValueError(
             f"fit is a batch of shape {np.shape(fit.fun)}, but curve draws one fit. Pick one with "
@@ -68,7 +70,7 @@ def curve(
         raise ValueError("x and y have no finite point to draw.")
     used = shown & ~masked & _kept(fit, y.shape)
     p = flatten(np, jax.device_get(fit.x), ()).astype(float)
-    evaluate = _as_function(model, fit)
+    evaluate = _as_function(model, fit, constants)
     fitted = evaluate(x, p)
     grid, on_grid = _grid(evaluate, x, p, fitted)
     line, half = on_grid(p), _half_band(on_grid, fit, p)
@@ -123,7 +125,9 @@ def _kept(fit: Result, shape: tuple[int, ...]) -> Any:
     return np.asarray(where) if getattr(where, "shape", None) == shape else True
 
 
-def _as_function(model: Callable[..., Any], fit: Result) -> Callable[[Any, Any], np.ndarray]:
+def _as_function(
+    model: Callable[..., Any], fit: Result, constants: Constants
+) -> Callable[[Any, Any], np.ndarray]:
     """The model as a function of x and the flat parameters."""
     layout, names = Layout.of(fit.x), parameter_names(model)
     by_name = isinstance(fit.x, dict) and set(fit.x) <= set(names)
@@ -138,7 +142,7 @@ def _as_function(model: Callable[..., Any], fit: Result) -> Callable[[Any, Any],
     spread = is_sequence and (is_curve or is_variadic or len(names) >= len(fit.x) > 1)
 
     def evaluate(x: np.ndarray, flat: np.ndarray) -> np.ndarray:
-        p = layout.unflatten(flat)
+        p = constants.restore(layout.unflatten(flat))
         with own_precision(fit), np.errstate(all="ignore"):
             value = model(x, **p) if by_name else model(x, *p) if spread else model(x, p)
         return np.broadcast_to(np.asarray(value, float), x.shape)
