@@ -30,6 +30,8 @@ def test_two_processes_on_loopback(tmp_path):
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     direct = {name: value for name, value in ENVIRONMENT.items() if "proxy" not in name.lower()}
+    # With XLA's cache filled by an earlier run, the two wait for each other for ever.
+    direct.pop("JAX_COMPILATION_CACHE_DIR", None)
     script = [sys.executable, TESTS / "two_processes.py", address, tmp_path]
     processes = [subprocess.Popen([*script, str(rank)], env=direct) for rank in range(2)]
     try:
