@@ -249,6 +249,10 @@ def _plan_escape(task: Task, state: TrustRegionState) -> TrustRegionState:
     falls &= on_bound(task, x) | (state.monitor.strides < _STRIDES)
     reach = jnp.where(on_bound(task, x), jnp.inf, jnp.abs(x) + state.region.scale)
     step = jnp.where(falls, side * jnp.minimum(error, reach), 0)
+    # One parameter's refused steps shrink the whole region, which may close with much left to gain.
+    slopes = projected(task.box, x, point.jac)
+    stalled = ended & (diagonal > 0) & ((slopes**2 > diagonal) | (on_bound(task, x) & (slopes != 0)))
+    falls, step = falls | stalled, jnp.where(stalled, side * lax.rsqrt(diagonal), step)
     lands = jnp.any(landing != 0)
     left, step = jnp.where(lands, 1, 6 * jnp.any(falls)), jnp.where(lands, landing, step)
     landed = jnp.where(lands, point.fun, state.escape.landed)
@@ -283,10 +287,14 @@ def _escape(task: Task, state: TrustRegionState, trial: Point) -> TrustRegionSta
         escape=update(escape, left=0),
         differences=Differences.at(trial.x),
     )
-    stuck = update(state, escape=update(escape, left=escape.left - 1, step=escape.step / 4))
+    # From a bound, such as sd = 1e-8 in data of size 1e8, go further until f shows a change.
+    is_short = jnp.any(on_bound(task, state.point.x) & (escape.step != 0)) & (escape.left > 1)
+    is_short &= jnp.abs(rise) <= _blur(task, state.point)
+    step = escape.step * jnp.where(is_short, 100, 0.25)
+    stuck = update(state, escape=update(escape, left=escape.left - 1, step=step))
     stuck = select(escape.is_landing, _plan_escape(task, state), stuck)
     allowed = jnp.where(escape.is_landing, _blur(task, state.point), -_noise(task, state.point))
-    return select(trial.running & (rise < allowed), moved, stuck)
+    return select(trial.running & (rise < allowed) & ~is_short, moved, stuck)
 
 
 def _absolute_diagonal(task: Task, hess: Array) -> Array:
