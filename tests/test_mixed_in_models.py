@@ -59,11 +59,12 @@ def found(y, **options):
     }
 
 
+@pytest.mark.parametrize("least", [0, 1e-12])
 @pytest.mark.parametrize("sd", [2, 0.3])
-def test_fits_succeed_at_every_scale_and_none_falsely(sd):
+def test_fits_succeed_at_every_scale_and_none_falsely(sd, least):
     for scale in (1e-6, 1e5, 1e8):
         ys = scale * simulate(1000, sd)
-        fits = jax.vmap(fit)(ys)[0]
+        fits = jax.vmap(lambda y: fit(y, jn.Bounds({"sd": least, "noise": least})))(ys)[0]
         assert fits.success.sum() >= 995
         assert_allclose(fits.fun[fits.success], jax.vmap(exact)(ys)["fun"][fits.success], atol=1e-6)
 

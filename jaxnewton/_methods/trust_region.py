@@ -251,7 +251,9 @@ def _plan_escape(task: Task, state: TrustRegionState) -> TrustRegionState:
     step = jnp.where(falls, side * jnp.minimum(error, reach), 0)
     # One parameter's refused steps shrink the whole region, which may close with much left to gain.
     slopes = projected(task.box, x, point.jac)
-    stalled = ended & (diagonal > 0) & ((slopes**2 > diagonal) | (on_bound(task, x) & (slopes != 0)))
+    stalled = (
+        ended & (diagonal > 0) & ((slopes**2 > diagonal) | (on_bound(task, x) & (slopes != 0)))
+    )
     falls, step = falls | stalled, jnp.where(stalled, side * lax.rsqrt(diagonal), step)
     lands = jnp.any(landing != 0)
     left, step = jnp.where(lands, 1, 6 * jnp.any(falls)), jnp.where(lands, landing, step)

@@ -55,15 +55,16 @@ def evaluate(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluat
     eps, (lower, upper) = joint.objective.eps, data.box
     inwards = jnp.where(theta <= lower, 1, jnp.where(theta >= upper, -1, 0)).astype(theta.dtype)
     room = jnp.where(upper > lower, (upper - lower) / 2, jnp.inf)
-    # A bound at 0 says nothing of the parameter's units, so there the distance may have to grow.
-    first_gap = jnp.minimum(jnp.where(theta == 0, 1, eps**0.25 * jnp.abs(theta)), room)
 
     def attempt(last: _Approach) -> _Approach:
         found = _at(joint, data, theta + inwards * last.gaps, is_final)
         changes = jnp.where(last.gaps > 0, found.gradient * inwards * last.gaps, 0)
         size, is_first = jnp.abs(changes) / eps**_NEAR, last.attempts == 0
         too_far = size > 1
-        too_near = (size < 1 / _WINDOW) & (theta == 0) & (inwards != 0) & last.may_grow
+        too_near = (size < 1 / _WINDOW) & (inwards != 0) & last.may_grow
+        # The gradient is all rounding on a bound as good as 0, such as 1e-8 in data of size 1000.
+        is_tiny = jnp.abs(found.gradient * theta) < eps**_NEAR / _WINDOW
+        is_tiny &= is_first & (theta != 0) & (inwards != 0) & (upper > lower)
         # The change goes as the gap for a variance, and as its square for a standard deviation.
         factor = jnp.clip(lax.rsqrt(size * _WINDOW**0.5), 1 / _WINDOW, _WINDOW)
         gaps = jnp.where(too_far | too_near, jnp.minimum(last.gaps * factor, room), last.gaps)
@@ -72,14 +73,17 @@ def evaluate(joint: Joint, data: Data, theta: Array, is_final: Array) -> Evaluat
         swamped = (found.status != int(Status.CONVERGED)) & (last.attempts < _MAX_APPROACHES // 4)
         gaps = jnp.where(failed, last.gaps / _WINDOW, gaps)
         tries_again = (is_first | swamped) & jnp.any(inwards != 0)
-        goes_on = jnp.where(failed, tries_again, jnp.any(gaps != last.gaps))
+        goes_on = jnp.where(failed, tries_again, jnp.any((gaps != last.gaps) | is_tiny))
         is_last = last.attempts >= _MAX_APPROACHES
         value = jnp.where(failed | jnp.any(too_far), jnp.nan, found.value - jnp.sum(changes))
         gradient = jnp.where(jnp.isnan(value), value, found.gradient)
+        # A bound at 0 says nothing of the parameter's units, so there the gap may have to grow.
+        is_zero = (theta == 0) | is_tiny
+        first_gaps = jnp.where(is_zero, 1, eps**0.25 * jnp.abs(theta)) * (failed | is_tiny)
         return _Approach(
             found._replace(value=value, gradient=gradient, offset=inwards * last.gaps),
-            jnp.where(is_first, first_gap, gaps),
-            (last.may_grow & ~too_far) | is_first,
+            jnp.where(is_first, jnp.minimum(first_gaps, room), gaps),
+            jnp.where(is_first, is_zero & (first_gaps > 0), last.may_grow & ~too_far),
             last.attempts + 1,
             goes_on & ~is_last,
         )

@@ -65,7 +65,8 @@ def solve(
     black_box: BlackBox | None = None,
 ) -> Result:
     """The result's `aux` is a list of arrays."""
-    check_reads_of_x(spec.objective.fun, params.fun)
+    if not spec.has_one_program:  # A mixed model's own, far shorter, program has been checked.
+        check_reads_of_x(spec.objective.fun, params.fun)
     iteration, inputs = set_up(spec, method, x0, params, box, options)
     leaves, structure = jax.tree.flatten(inputs)
     in_xla = functools.partial(_in_xla, iteration, structure)
