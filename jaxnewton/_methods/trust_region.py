@@ -236,7 +236,7 @@ def _strides(count: Array, outwards: Array, fall: Array) -> Array:
 
 
 def _plan_escape(task: Task, state: TrustRegionState) -> TrustRegionState:
-    """With no slope and negative curvature, as a standard deviation may have at 0, look further."""
+    """Look further at a dead end: with negative curvature, as an sd may have at 0, or a slope."""
     point, diagonal = state.point, task.curvature.diagonal(state.estimate)
     x, error, side = point.x, lax.rsqrt(-diagonal), jnp.where(point.jac > 0, -1, 1)
     ended = is_one_of(point.status, (Status.CONVERGED, Status.LINE_SEARCH_FAILED))
@@ -251,9 +251,7 @@ def _plan_escape(task: Task, state: TrustRegionState) -> TrustRegionState:
     step = jnp.where(falls, side * jnp.minimum(error, reach), 0)
     # One parameter's refused steps shrink the whole region, which may close with much left to gain.
     slopes = projected(task.box, x, point.jac)
-    stalled = (
-        ended & (diagonal > 0) & ((slopes**2 > diagonal) | (on_bound(task, x) & (slopes != 0)))
-    )
+    stalled = ended & (diagonal > 0) & (slopes**2 > diagonal)
     falls, step = falls | stalled, jnp.where(stalled, side * lax.rsqrt(diagonal), step)
     lands = jnp.any(landing != 0)
     left, step = jnp.where(lands, 1, 6 * jnp.any(falls)), jnp.where(lands, landing, step)
@@ -289,14 +287,10 @@ def _escape(task: Task, state: TrustRegionState, trial: Point) -> TrustRegionSta
         escape=update(escape, left=0),
         differences=Differences.at(trial.x),
     )
-    # From a bound, such as sd = 1e-8 in data of size 1e8, go further until f shows a change.
-    is_short = jnp.any(on_bound(task, state.point.x) & (escape.step != 0)) & (escape.left > 1)
-    is_short &= jnp.abs(rise) <= _blur(task, state.point)
-    step = escape.step * jnp.where(is_short, 100, 0.25)
-    stuck = update(state, escape=update(escape, left=escape.left - 1, step=step))
+    stuck = update(state, escape=update(escape, left=escape.left - 1, step=escape.step / 4))
     stuck = select(escape.is_landing, _plan_escape(task, state), stuck)
     allowed = jnp.where(escape.is_landing, _blur(task, state.point), -_noise(task, state.point))
-    return select(trial.running & (rise < allowed) & ~is_short, moved, stuck)
+    return select(trial.running & (rise < allowed), moved, stuck)
 
 
 def _absolute_diagonal(task: Task, hess: Array) -> Array:
