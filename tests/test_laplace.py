@@ -186,3 +186,15 @@ def test_blocks_in_float32():
         log_gamma_joint, np.zeros(3, np.float32), shape, sparsity="auto"
     )
     assert_allclose(jax.vmap(value)(shapes)[0], -3 * stirling(shapes.astype(float)), rtol=2e-3)
+
+
+@pytest.mark.parametrize("width", [2, 3, 4])
+def test_small_blocks_give_the_gaussian_integral(width):
+    roots = np.random.default_rng(width).normal(size=(8, width, 2 * width))
+    blocks = roots @ roots.mT
+    fun = lambda u, c: c * jnp.einsum("gi,gij,gj", u - 1, blocks, u - 1) / 2
+    marginal = lambda c: jn.laplace(fun, np.zeros((8, width)), (c,), sparsity="auto")[0]
+    value, slope = jax.jit(jax.value_and_grad(marginal))(1.0)
+    assert_allclose(
+        [value, slope], [np.linalg.slogdet(blocks / (2 * np.pi))[1].sum() / 2, 4 * width]
+    )

@@ -229,3 +229,13 @@ def test_a_module_keeps_its_constants():
     assert_allclose(jn.profile_intervals(fun, fit, of=of), 3 * expected.conf_int()[0], 1e-6)
     assert jn.plot.curve(model, robust, X[:, 1], Y).collections
     plt.close("all")
+
+
+def test_a_curve_in_float64_leaves_a_float32_program_working():
+    x = X[:, 1].copy()
+    fun = lambda p: p[0] + p[1] * x - Y
+    with jax.enable_x64(False):
+        fit = jn.curve_fit(lambda x, a, b: a + b * x, x, Y).fit
+        errors = jn.standard_errors(jn.sandwich(fun, fit))
+        assert jn.least_squares(fun, [0.0, 0.0]).success
+    assert_allclose(errors, sm.OLS(Y, X[:, :2]).fit().HC1_se, rtol=1e-7)

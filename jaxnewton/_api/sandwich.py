@@ -63,8 +63,11 @@ def sandwich(
         raise ValueError("fit is a batch of fits. Apply jax.vmap to sandwich.")
     fit, constants = split_constants(dataclasses.replace(fit, _sandwich=None))
     fun = constants.given_to(fun)
+    args = args if isinstance(args, tuple) else (args,)
+    # Traced in `curve_fit`'s float64, arrays that `fun` closes over would keep that type in JAX.
+    may_trace = jax.dtypes.canonicalize_dtype(fit.fun.dtype) == fit.fun.dtype
     with own_precision(fit):
-        scores, hess, shape = _derivatives(fun, fit, args if isinstance(args, tuple) else (args,))
+        scores, hess, shape = _derivatives(fun, fit, args, may_trace)
     names = "x", "status", "success", "active_mask", "_bounds"
     where = None if fit._rows is None else fit._rows.where
     arrays = (
@@ -147,7 +150,7 @@ def _codes(groups: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _derivatives(
-    fun: Callable[..., Any], fit: Result, args: tuple[Any, ...]
+    fun: Callable[..., Any], fit: Result, args: tuple[Any, ...], may_trace: bool
 ) -> tuple[Any, Any, tuple[int, ...]]:
     """The gradient of each row's loss, the Hessian of their sum, and the shape of the rows."""
     layout, shapes = Layout.of(fit.x), []
@@ -167,9 +170,10 @@ def _derivatives(
     is_traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((fit.x, args)))
     x = flatten(jnp, fit.x, ()) if is_traced else flatten(np, jax.device_get(fit.x), ())
     try:
-        program, params = lift(lambda x, args: [losses(jnp, x, args)], x, args, fun)
-        found = _by_forward_mode(program, params, x)
-        return found[0], found[1], shapes[-1]
+        if may_trace or is_traced:
+            program, params = lift(lambda x, args: [losses(jnp, x, args)], x, args, fun)
+            found = _by_forward_mode(program, params, x)
+            return found[0], found[1], shapes[-1]
     except Exception:  # NumPy, SciPy, or no forward mode. A mistake in `fun` raises again below.
         if is_traced:
             raise

@@ -22,6 +22,8 @@ from jaxnewton._sparse.pattern import CACHED_PATTERNS, Pattern
 
 # With more products than this, LAPACK or a sparse factor is quicker.
 MAX_PRODUCTS = 128
+# Blocks up to this size are factorised all at once. LAPACK would take them one at a time.
+_MAX_UNROLLED = 3
 
 
 class Factor(NamedTuple):
@@ -154,12 +156,27 @@ def _pivots(factor: Factor) -> Array:
 
 
 def _cholesky(a: Array) -> Array:
-    return jnp.sqrt(a) if a.shape[-1] < 2 else lax.linalg.cholesky(a, symmetrize_input=False)
+    n = a.shape[-1]
+    if n > _MAX_UNROLLED:
+        return lax.linalg.cholesky(a, symmetrize_input=False)
+    columns: list[Array] = []
+    for j in range(n):
+        rest = a[..., j] - sum(column * column[..., j, None] for column in columns)
+        columns.append(jnp.where(np.arange(n) >= j, rest / jnp.sqrt(rest[..., j, None]), 0))
+    return jnp.stack(columns, -1) if n > 1 else jnp.sqrt(a)
 
 
 def _solve(factor: Array, b: Array) -> Array:
-    if factor.shape[-1] < 2:
+    n = factor.shape[-1]
+    if n < 2:
         return b / (factor * factor) if b.size else b
+    if n <= _MAX_UNROLLED:
+        rows, at = [b[..., i, :] for i in range(n)], lambda i, j: factor[..., i, j, None]
+        for i in range(n):
+            rows[i] = (rows[i] - sum(at(i, k) * rows[k] for k in range(i))) / at(i, i)
+        for i in reversed(range(n)):
+            rows[i] = (rows[i] - sum(at(k, i) * rows[k] for k in range(i + 1, n))) / at(i, i)
+        return jnp.stack(rows, -2)
     solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
     return solve(solve(b), transpose_a=True)
 
