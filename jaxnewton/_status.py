@@ -14,8 +14,8 @@ RUNNING = -1
 class Status(enum.IntEnum):
     """Why a solve ended. `Result.status` holds one of these values as an integer array.
 
-    `CONVERGED`, `GTOL`, `XTOL`, `FTOL` and `TOL10` are the successes. docs/statuses.md gives the
-    usual cause of each failure and what to do about it.
+    `CONVERGED`, `GTOL`, `XTOL`, `FTOL`, `TOL10` and `WITHIN_NOISE` are the successes.
+    docs/statuses.md gives the usual cause of each failure and what to do about it.
 
     >>> res = jn.minimize(lambda x: -(x**2), 1.0)
     >>> jn.Status(int(res.status)).name
@@ -43,9 +43,17 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 18
     UNCERTIFIED = 19
     TOO_FEW_ROWS = 20
+    WITHIN_NOISE = 21
 
 
-SUCCESSES = (Status.CONVERGED, Status.GTOL, Status.XTOL, Status.FTOL, Status.TOL10)
+SUCCESSES = (
+    Status.CONVERGED,
+    Status.GTOL,
+    Status.XTOL,
+    Status.FTOL,
+    Status.TOL10,
+    Status.WITHIN_NOISE,
+)
 
 MESSAGES = {
     Status.CONVERGED: "Converged: the gradient and the Newton step vanish, and the curvature is "
@@ -75,6 +83,9 @@ MESSAGES = {
     Status.XTOL: "Converged: the norm of the last step is below xtol.",
     Status.FTOL: "Converged: the last change in the objective is below ftol.",
     Status.TOL10: "Converged: the last ten iterations gained less than tol10.",
+    Status.WITHIN_NOISE: "Converged to within the objective's noise: its values are rough, as "
+    "those of an adaptive solver are, and rise clear of that noise on all sides. For more "
+    "digits, tighten the solver's tolerances.",
     Status.NO_PROGRESS: "Gave up: ten iterations gained less than tol10, and the Hessian is not "
     "positive definite. Start elsewhere, or look for a redundant parameter.",
     Status.MAX_GRAD: "A gradient component exceeds max_grad. Start closer, or raise max_grad.",

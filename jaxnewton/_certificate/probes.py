@@ -89,7 +89,7 @@ def begin(task: Task, point: Point, final: FinalCurvature) -> Certificate:
     usual, least = _energies(task, point, final)
     return update(
         Certificate.blank(task, point.x),
-        axes=_only(final, _signs(point.x) / jnp.sqrt(curvature)),
+        axes=_only(final, mixed_signs(point.x) / jnp.sqrt(curvature)),
         flattest=flattest
         * lax.rsqrt(final.min_eigenvalue * jnp.sum(curvature * flattest * flattest)),
         usual=usual,
@@ -220,7 +220,7 @@ def _energies(task: Task, point: Point, final: FinalCurvature) -> tuple[Array, A
     return jnp.maximum(ROUNDINGS * (task.spec.gradient_error * magnitude + in_x), least), least
 
 
-def _signs(x: Array) -> Array:
+def mixed_signs(x: Array) -> Array:
     """Fixed numbers of either sign, from 1/2 to 1 in size, with no pattern."""
     draws = np.random.default_rng(1).uniform(-0.5, 0.5, x.size)
     return jnp.asarray(draws + np.copysign(0.5, draws), x.dtype)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxnewton._certificate import judge
+from jaxnewton._certificate.roughness import RoughTest
 from jaxnewton._curvature.dense import Dense
 from jaxnewton._methods.base import Method
 from jaxnewton._methods.stop import Recall, Rules
@@ -78,6 +79,8 @@ class SolveState(NamedTuple):
     final_hessian: Array | None
     # For a black box: if the value at the query is above this, nothing else will be read.
     ceiling: Array | None = None
+    # For a rough objective: the test that follows the inquiry, if that ends in a failure.
+    rough: RoughTest | None = None
 
 
 class View(NamedTuple):
@@ -123,6 +126,7 @@ class Iteration:
     watch: Watch
     mode: Mode = dataclasses.field(default_factory=Mode.current, kw_only=True)
     holds_kinks: bool = dataclasses.field(default=False, kw_only=True)
+    is_rough: bool = dataclasses.field(default=False, kw_only=True)
 
     @functools.cached_property
     def is_sparse(self) -> bool:
@@ -162,7 +166,8 @@ class Iteration:
         state = SolveState(
             stage, query, inner, self.rules.init(x), judge.Inquiry.blank(task, x), final
         )
-        state = state._replace(ceiling=self._ceiling(task, inner))
+        rough = RoughTest.blank(x) if self.is_rough else None
+        state = state._replace(ceiling=self._ceiling(task, inner), rough=rough)
         return vary(state, self.spec.objective.varying_axes)
 
     def blank_answer(self, x: Array) -> Answer:
@@ -210,11 +215,18 @@ class Iteration:
         if self.method.asks_final_hessian:
             state = state._replace(final_hessian=answer.hess)
         point, final = self.method.final_curvature(task, state.method, self._hessian(state))
+        if self.is_rough:
+            state = state._replace(rough=RoughTest.begin(task, point, self._hessian(state)))
         return _inquiring(task, state, point, judge.begin(task, point, final))
 
     def _probe(self, inputs: Inputs, state: SolveState, answer: Answer) -> SolveState:
         task, point, trial = self.task(inputs), state.method.point, _trial(state, answer)
         told = judge.tell(task, point, state.inquiry, trial, self._hessian(state))
+        if state.rough is not None:
+            is_judged = judge.ask(task, point, state.inquiry).request == int(Request.NOTHING)
+            rough = state.rough.tell(task, point, trial, self._hessian(state))
+            state = state._replace(rough=select(is_judged, rough, state.rough))
+            told = select(is_judged, (point, state.inquiry), told)
         return _inquiring(task, state, *told)
 
     def _hessian(self, state: SolveState) -> Array | None:
@@ -223,9 +235,11 @@ class Iteration:
 
     def finish(self, inputs: Inputs, state: SolveState) -> Outcome:
         method = self.method
-        point, suspects, active, kinks = judge.conclude(
-            self.task(inputs), state.method.point, state.inquiry
-        )
+        task = self.task(inputs)
+        verdict = judge.conclude(task, state.method.point, state.inquiry)
+        if state.rough is not None:
+            verdict = select(state.rough.holds, state.rough.verdict(task, verdict), verdict)
+        point, suspects, active, kinks = verdict
         matrix = self._hessian(state) if method.returns_hessian else method.matrix(state.method)
         shown = self.shown_matrices(point, active, matrix)
         return Outcome(
@@ -262,6 +276,9 @@ def _trial(state: SolveState, answer: Answer) -> Trial:
 
 def _inquiring(task: Task, state: SolveState, point: Point, inquiry: judge.Inquiry) -> SolveState:
     query = judge.ask(task, point, inquiry)
+    if (rough := state.rough) is not None:
+        further = Query.at(rough.next_point(task, point), Request.GRADIENT, rough.is_open(point))
+        query = select(query.request == int(Request.NOTHING), further, query)
     is_over = query.request == int(Request.NOTHING)
     return state._replace(
         stage=jnp.where(is_over, np.int32(Stage.DONE), np.int32(Stage.PROBE)),

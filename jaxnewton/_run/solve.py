@@ -31,7 +31,7 @@ from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.eager import run_eagerly
 from jaxnewton._tracing.fingerprint import stable
 from jaxnewton._tracing.host import is_staging
-from jaxnewton._tracing.smoothness import may_have_kinks
+from jaxnewton._tracing.smoothness import may_be_rough, may_have_kinks
 from jaxnewton._tracing.types import vary, varying_axes
 
 # Each holds some megabytes of XLA's.
@@ -166,7 +166,8 @@ def set_up(
         noise=layout.dtype.type(spec.objective.eps) if spec.is_black_box else None,
     )
     iteration = Iteration(spec, method, rules, watch)
-    return dataclasses.replace(iteration, holds_kinks=_holds_kinks(iteration)), inputs
+    kinked, rough = _holds_kinks(iteration), _is_rough(iteration)
+    return dataclasses.replace(iteration, holds_kinks=kinked, is_rough=rough), inputs
 
 
 def _holds_kinks(iteration: Iteration) -> bool:
@@ -177,6 +178,16 @@ def _holds_kinks(iteration: Iteration) -> bool:
         and not (iteration.is_sparse or spec.is_black_box)
         and Route.DIFFERENCES not in (spec.gradient, spec.hessian)
         and may_have_kinks(spec.objective.fun.jaxpr)
+    )
+
+
+def _is_rough(iteration: Iteration) -> bool:
+    """A black box has its noise measured as it is differenced."""
+    spec = iteration.spec
+    return (
+        iteration.asks_hessians
+        and not (iteration.is_sparse or spec.is_black_box or spec.has_one_program)
+        and may_be_rough(spec.objective.fun.jaxpr)
     )
 
 

@@ -1,4 +1,4 @@
-"""Whether a program may have a kink in its last input. A false alarm costs only time."""
+"""Whether a program may have a kink or noise in its last input. A false alarm costs only time."""
 
 from typing import Any
 
@@ -20,6 +20,27 @@ def may_have_kinks(jaxpr: Any) -> bool:
     """In its first output."""
     kinds = [_CONSTANT] * (len(jaxpr.invars) - 1) + [_SMOOTH]
     return _run(jaxpr, kinds)[0] == _PIECEWISE
+
+
+def may_be_rough(jaxpr: Any) -> bool:
+    """Whether it has a loop that the last input can end, as a solver with a tolerance does."""
+    loops = []
+
+    def apply(equation: Any, depends: list[bool]) -> list[bool]:
+        name, inner = equation.primitive.name, called(equation)
+        # Our own solves go on until rounding stops them.
+        if any(depends) and not str(equation.params.get("name")).startswith("jaxnewton_"):
+            if inner is not None:
+                return interpret(inner, depends, apply, lambda value, aval: False)
+            nested = {name}.union(*map(primitives, jaxprs_in_params(equation.params)))
+            # A loop that is to have reverse derivatives is written as a scan that skips turns.
+            loops.append("while" in nested or nested >= {"scan", "cond", "stop_gradient"})
+        return [any(depends)] * len(equation.outvars)
+
+    if primitives(jaxpr) & {"while", "scan"}:
+        inputs = [False] * (len(jaxpr.invars) - 1) + [True]
+        interpret(jaxpr, inputs, apply, lambda value, aval: False)
+    return any(loops)
 
 
 def _run(program: Any, kinds: list[int]) -> list[int]:
