@@ -89,6 +89,8 @@ def is_noise(task: Task, point: Point, search: Search, progress: Progress, trial
     step, sizes = trial.x - point.x, jnp.abs(point.x) + progress.unit
     outwards = jnp.sum(jnp.where(sizes > 0, (point.x / sizes) * (step / sizes), 0)) > 0
     telling = (outwards | (search.rejections > 1)) & jnp.isfinite(gap) & (here < 0)
+    # Nor does a long, shifted step that falls: off a saddle, f may outrun its slopes.
+    telling &= ~((search.shift > 0) & (rise < 0) & (search.length * search.scaled_norm > _LONG))
     return progress.is_in_tail(task, point.fun) & telling & (gap > search.noise)
 
 
