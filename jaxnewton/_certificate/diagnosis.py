@@ -217,6 +217,8 @@ def _count_divergence(
     slows = jnp.any(leaders) & ~jnp.any(keep_pace)
     slows &= step.short | ~progress.is_in_tail(task, point.fun)  # There, noise slows some steps.
     slows &= collapsed | (evidence.min_eigenvalue > task.spec.least_curvature)
+    # With a symmetry, the leaders near a minimum are rounding noise along its flat directions.
+    slows |= step.short & ~step.at_floor & (step.decrement < _FADING**2 * progress.decrement)
     count = progress.divergence
     slowed = jnp.where(step.short | steady, 0, count // 2)
     return escapes, jnp.where(escapes, count + 1, jnp.where(slows, slowed, count))
