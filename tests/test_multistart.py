@@ -82,6 +82,14 @@ def test_a_cluster_is_grouped_by_value():
     assert minima.x.shape == (2, 6, 3) and minima.counts.sum() >= 195
 
 
+@pytest.mark.slow
+def test_a_cluster_in_float32_neither_stops_beside_a_saddle_nor_runs_away():
+    starts = np.random.default_rng(1).normal(size=(400, 13, 3)).astype(np.float32)
+    _, results = jn.multistart(lennard_jones, starts)
+    assert np.linalg.eigvalsh(np.asarray(results.hess, float)).min() > -1e-3
+    assert np.sum(results.status != jn.Status.SINGULAR) <= 1
+
+
 @pytest.mark.parametrize("scale", [1.0, pytest.param(1e-21, marks=pytest.mark.slow)])
 def test_equal_values_are_one_group_at_any_scale(scale):
     _, results = jn.multistart(lambda x, c: c * himmelblau(x), STARTS, scale)

@@ -6,6 +6,7 @@ import pickle
 import signal
 import threading
 import time
+import types
 from pathlib import Path
 
 import jax
@@ -63,6 +64,26 @@ def test_a_third_derivative_that_only_the_gradient_of_the_solve_reads():
         )
         hess = lambda a, f=square: jn.minimize(lambda x: f(x) - 2 * a * x, 0.0).hess[0, 0]
         assert_allclose(jax.grad(hess)(1.0), third)
+
+
+SETTINGS = types.SimpleNamespace(bend=None)
+
+
+def test_a_rule_that_is_known_by_its_closure_still_follows_the_globals():
+    def square(x, *unused):
+        return x**2
+
+    def rule(primals, tangents):
+        return primals[0] ** 2, SETTINGS.bend * primals[0] * tangents[0]
+
+    # It is told of zero tangents, and has too many operands to be traced for each choice of those.
+    ruled = jax.custom_jvp(square)
+    ruled.defjvp(rule, symbolic_zeros=True)
+    solve = lambda: jn.minimize(lambda x: ruled(x, *jnp.ones(6)), 1.0, maxiter=0)
+    for SETTINGS.bend in (2.0, 3.0):
+        assert solve().hess == SETTINGS.bend
+    with nothing_compiles():
+        solve()
 
 
 def test_a_callback_that_closes_over_a_loop_variable():

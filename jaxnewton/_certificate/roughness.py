@@ -7,7 +7,8 @@ fails at the minimum, or the certificate's probes of the gradient do.
 This test reads the values at nine points on each of two lines through x. What a polynomial leaves
 of them is their noise (Moré and Wild, 2011). The lines grow until all of these hold:
 
-- The values follow the quadratic model, and so rise well clear of the noise at both ends.
+- No value falls short of the quadratic model's by half of its rise, so all stand clear of noise.
+- On each side, half of the values and gradients are the model's. A false minimum fails here.
 - The Newton step would gain no more than the noise hides. A wrong gradient fails here.
 - Some value is beyond what the slopes allow. A smooth objective fails here, and so does a kink.
 """
@@ -43,13 +44,14 @@ _DOUBTFUL = (
 _PLACES = np.array([1, -1, 0.75, -0.75, 0.5, -0.5, 0.25, -0.25, 1 / 64])
 _DEGREE = 4
 # A line's energy `d' H d` starts at this many decrements, and grows by this factor.
-_FIRST_ENERGY, _GROWTH = 64, 2
+_FIRST_ENERGY, _GROWTH = 32, 2
 # It ends at this share of the terms of f, where the parameters have moved by 3%.
 _LAST_ENERGY = 1e-3
-# A rise may miss the model's by this share. Then one like t**4, out of a curved valley, fails.
+# A rise, or a change in the gradient, may miss the model's by this share. From half way along a
+# line, those of exp(-x), x**3 and a curved valley's t**4 miss by more.
 _TOLERANCE = 0.5
-# A solver that accepts one bad step makes a spike. So this many values on a line may be higher.
-_SPIKES = 4
+# A solver that accepts one bad step makes a spike. So this many points on each side may be astray.
+_SPIKES = 2
 # A gain of up to this many standard deviations of the noise is hidden by it.
 _HIDDEN = 8
 
@@ -62,8 +64,9 @@ def _residual_maker() -> np.ndarray:
 
 
 class RoughTest(NamedTuple):
-    # Two directions, each with an energy of 1. The parameters that no bound holds.
+    # As in `probes.py`: a move of each parameter by its own curvature, and the flattest direction.
     lines: Array
+    diagonal: Array
     free: Array
     decrement: Array
     energy: Array
@@ -81,7 +84,8 @@ class RoughTest(NamedTuple):
         zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
         lines, free = jnp.zeros((2, x.size), x.dtype), jnp.ones_like(x, bool)
         misses = jnp.zeros(len(_PLACES), x.dtype)
-        return cls(lines, free, zero, zero, zero, none, misses, none, zero, no, no)
+        spikes = jnp.zeros(2, jnp.int32)
+        return cls(lines, lines[0], free, zero, zero, zero, none, misses, spikes, zero, no, no)
 
     @classmethod
     def begin(cls, task: Task, point: Point, hess: Array | None) -> "RoughTest":
@@ -90,17 +94,15 @@ class RoughTest(NamedTuple):
         claimed = update(point, status=int(Status.WITHIN_NOISE))
         judged, final = by_true_hessian(task, claimed, jnp.abs(point.x), point.x, hess)
         free = jnp.ones_like(point.x, bool) if final.free is None else final.free
-
-        def scaled(direction: Array) -> Array:
-            direction = jnp.where(free, direction, 0)
-            return direction * lax.rsqrt(_energy(task, hess, free, direction))
-
-        axes = mixed_signs(point.x) * lax.rsqrt(jnp.abs(final.diagonal))
+        flattest = jnp.where(free, final.flattest, 0)
+        flattest *= lax.rsqrt(jnp.sum(flattest * _times(task, hess, free, flattest)))
+        axes = 2 * mixed_signs(point.x) * lax.rsqrt(jnp.abs(final.diagonal))
         terms = size_of_terms(final.size, jnp.where(free, final.diagonal, 0))
         rounding = ROUNDINGS * task.eps * (jnp.abs(point.fun) + task.eps * terms)
         return update(
             cls.blank(point.x),
-            lines=jnp.stack([scaled(axes), scaled(final.flattest)]),
+            lines=jnp.where(free, jnp.stack([axes, flattest]), 0),
+            diagonal=jnp.abs(final.diagonal),
             free=free,
             decrement=final.decrement,
             energy=_FIRST_ENERGY * jnp.maximum(final.decrement, rounding),
@@ -112,31 +114,38 @@ class RoughTest(NamedTuple):
         return is_one_of(point.status, _DOUBTFUL) & has_room & ~self.holds
 
     def next_point(self, task: Task, point: Point) -> Array:
-        line = jnp.where(self.passed < len(_PLACES), self.lines[0], self.lines[1])
-        return clip(task.box, point.x + self._place(point.x) * jnp.sqrt(self.energy) * line)
+        return clip(task.box, point.x + self._step())
 
     def tell(self, task: Task, point: Point, trial: Trial, hess: Array | None) -> "RoughTest":
-        hess = _model(task, hess)
-        step, rise = trial.x - point.x, trial.fun - point.fun
+        step, rise, is_inmost = trial.x - point.x, trial.fun - point.fun, self._slot()[-1]
         here, there = (jnp.sum(jnp.where(self.free, end.jac * step, 0)) for end in (point, trial))
-        bend = _energy(task, hess, self.free, step) / 2
-        miss, is_inmost = rise - here - bend, self._slot()[-1]
+        change = _times(task, _model(task, hess), self.free, step)
+        bend = jnp.sum(step * change)
+        miss, allowed = rise - here - bend / 2, _TOLERANCE * bend / 2
+        error = jnp.where(self.free, trial.jac - point.jac - change, 0)
+        slopes_agree = jnp.where(
+            self.passed < len(_PLACES),
+            jnp.all(jnp.abs(error) <= _TOLERANCE * jnp.abs(self.diagonal * self._step())),
+            jnp.abs(there - here - bend) <= _TOLERANCE * bend,
+        )
+        is_astray = ~(slopes_agree & (miss <= allowed))
+        side = (self._place() > 0) == np.array([True, False])
+
         misses = jnp.where(self._slot(), miss, self.misses)
         left = jnp.sum(_residual_maker().astype(miss.dtype) * misses[None], axis=1)
-        noise = jnp.where(is_inmost, jnp.sqrt(jnp.sum(left * left)), 0)
         # Where f is convex, its rise lies between those that the slopes at the two ends predict.
         beyond = jnp.abs(rise - (here + there) / 2) - jnp.abs(there - here) / 2
         contradicts = beyond > ROUNDINGS * task.eps * jnp.abs(point.fun)
-        allowed = _TOLERANCE * self._place(point.x) ** 2 * self.energy / 2
         test = update(
             self,
             passed=self.passed + 1,
             misses=misses,
-            spikes=jnp.where(is_inmost, 0, self.spikes + (miss > allowed)),
-            noise=jnp.maximum(self.noise, noise),
+            spikes=jnp.where(is_inmost, 0, self.spikes + (side & is_astray)),
+            noise=jnp.maximum(self.noise, jnp.where(is_inmost, jnp.sqrt(jnp.sum(left * left)), 0)),
             has_contradicted_slopes=self.has_contradicted_slopes | contradicts,
         )
-        agrees = jnp.isfinite(miss) & (is_inmost | ((miss >= -allowed) & (test.spikes <= _SPIKES)))
+        agrees = jnp.isfinite(miss) & (is_inmost | (miss >= -allowed))
+        agrees &= jnp.all(test.spikes <= _SPIKES)
         is_last = test.passed == 2 * len(_PLACES)
         is_hidden = test.has_contradicted_slopes & (self.decrement / 2 <= _HIDDEN * test.noise)
         test = update(test, holds=agrees & is_last & is_hidden)
@@ -155,8 +164,12 @@ class RoughTest(NamedTuple):
         suspects, kinks = jax.tree.map(jnp.zeros_like, (refuted.suspects, refuted.kinks))
         return Verdict(point, suspects, active, kinks)
 
-    def _place(self, x: Array) -> Array:
-        return jnp.sum(jnp.where(self._slot(), _PLACES.astype(x.dtype), 0))
+    def _step(self) -> Array:
+        line = jnp.where(self.passed < len(_PLACES), self.lines[0], self.lines[1])
+        return self._place() * jnp.sqrt(self.energy) * line
+
+    def _place(self) -> Array:
+        return jnp.sum(jnp.where(self._slot(), _PLACES.astype(self.energy.dtype), 0))
 
     def _slot(self) -> Array:
         slots = np.arange(len(_PLACES), dtype=np.int32)
@@ -171,5 +184,5 @@ def _model(task: Task, hess: Array | None) -> Array:
     return hess
 
 
-def _energy(task: Task, hess: Array, free: Array, step: Array) -> Array:
-    return jnp.sum(step * task.curvature.times(task.curvature.restrict(hess, free), step))
+def _times(task: Task, hess: Array, free: Array, step: Array) -> Array:
+    return task.curvature.times(task.curvature.restrict(hess, free), step)
