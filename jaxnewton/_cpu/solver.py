@@ -30,8 +30,9 @@ from jaxnewton._tracing.mode import without_collection
 _VECTOR_BYTES = 32
 # Unrolled matrices take n^3 instructions, which beyond this n are too slow to compile.
 _MAX_UNROLLED = 6
-# Beyond this n, LAPACK's blocked factorisation soon repays XLA's compilation.
-MAX_PARAMETERS = 128
+# Beyond this n, LAPACK's blocked factorisation soon repays XLA's compilation. Below it, the threads
+# of OpenBLAS, which spin between calls, take more time from XLA's than they save.
+MAX_PARAMETERS = 256
 _NUMBERS = Port("frame", runtime.MEMBERS, (), np.dtype(np.int64))
 OCCUPIED = Gate(_NUMBERS, lambda number: number >= 0, spares_others=False)
 
