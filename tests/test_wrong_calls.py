@@ -95,3 +95,10 @@ def test_runs_under_the_strictest_settings(method, no_leaks):
         values, slopes = jax.jit(jax.vmap(jax.value_and_grad(solve)))(centres)
     assert_allclose(values, centres, rtol=1e-5)
     assert_allclose(slopes, 1, rtol=1e-4)
+
+
+def test_a_jacobian_beyond_the_memory_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("jaxnewton._run.prepare._memory", lambda: 32e9)
+    group = np.arange(1_000_000) % 5000
+    with pytest.raises(ValueError, match=r"1,000,000 rows .* 80 GB.*sparsity.*NewtonCG"):
+        jn.least_squares(lambda p: p[group] - 1, np.zeros(5000))

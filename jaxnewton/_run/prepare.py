@@ -1,6 +1,9 @@
 """From the arguments of `minimize` to a checked, traced solve."""
 
 import dataclasses
+import functools
+import math
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +17,7 @@ from jaxnewton._methods.watch import Watch
 from jaxnewton._problem.objective import Objective, Params, flatten_gradient, trace_derivative
 from jaxnewton._problem.problem import ProblemSpec, Route
 from jaxnewton._problem.routes import choose_routes
+from jaxnewton._problem.squares import SquaresSpec
 from jaxnewton._sparse.problem import SparseSpec, find_pattern, hessian_flattener
 from jaxnewton._tracing.python_keys import ByBehaviour
 
@@ -68,6 +72,26 @@ def check_memory(method: Method, spec: ProblemSpec) -> None:
             f'{layout.dtype} (2 GiB). Pass sparsity="auto" if the Hessian is sparse, or '
             "method=jaxnewton.NewtonCG(), which needs no matrix."
         )
+    if isinstance(spec, SquaresSpec) and not spec.is_black_box:
+        rows = spec.objective.fun.jaxpr.outvars[1].aval.size
+        # The Jacobian, and the copy that its QR factorisation takes.
+        needed = 2 * rows * layout.n * layout.dtype.itemsize
+        if isinstance(needed, int) and needed > _memory():
+            raise ValueError(
+                f"residuals has {rows:,} rows and x0 has {layout.n:,} elements, so the Jacobian "
+                f"needs {needed / 1e9:,.0f} GB, and this machine has {_memory() / 1e9:,.0f}. Give "
+                'the sum of squares to minimize, with sparsity="auto" if each row reads few '
+                "parameters, or else with method=jaxnewton.NewtonCG(), which needs no matrix."
+            )
+
+
+@functools.cache
+def _memory() -> float:
+    """The bytes of main memory, if the system says."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        return math.inf
 
 
 def check_derivative(name: str, value: Any) -> None:

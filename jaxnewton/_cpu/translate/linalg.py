@@ -22,7 +22,10 @@ from jaxnewton._cpu.translate.table import rule
 
 def _kernel(arrays: Arrays, name: str, changed: Array, *read: Array) -> Array:
     *stack, rows, columns = changed.shape
-    if min(rows, columns if name == "qr" else rows) > max(2 * MAX_MATRIX, arrays.max_matrix) or not changed.size:
+    if (
+        min(rows, columns if name == "qr" else rows) > max(2 * MAX_MATRIX, arrays.max_matrix)
+        or not changed.size
+    ):
         raise Unsupported("a large factorisation")
     attr = name, math.prod(stack), rows, columns
     return arrays.kernel(attr, changed, *map(arrays.in_every_lane, read))
