@@ -54,7 +54,14 @@ def cases(name: str, count: int, seed: int) -> Iterator[Case]:
             return v * (np.array(values) if isinstance(values, list) else values)
 
         errors = np.sqrt(np.diag(covariance)) * units
-        yield Case(in_units if k % 2 else model, (x + offset) * u, y * v, convert(start), convert(best), errors)
+        yield Case(
+            in_units if k % 2 else model,
+            (x + offset) * u,
+            y * v,
+            convert(start),
+            convert(best),
+            errors,
+        )
 
 
 def is_right(fit: Callable[..., Any], case: Case) -> bool:
@@ -66,7 +73,9 @@ def is_right(fit: Callable[..., Any], case: Case) -> bool:
         is_close = (np.abs(popt - case.estimates) <= 0.02 * case.errors).all()
         if is_close and not (np.abs(errors / case.errors - 1) > 0.02).any():
             return True
-        return bool(squares(popt) < (1 - 1e-9) * squares(case.estimates) and not np.isinf(errors).any())
+        return bool(
+            squares(popt) < (1 - 1e-9) * squares(case.estimates) and not np.isinf(errors).any()
+        )
     return False
 
 
@@ -74,7 +83,9 @@ def compare(name: str, count: int, seed: int) -> np.ndarray:
     """For each case, whether we are right and whether SciPy is."""
     fits = jn.curve_fit, scipy.optimize.curve_fit
     with warnings.catch_warnings(action="ignore"):
-        return np.array([[is_right(fit, case) for fit in fits] for case in cases(name, count, seed)])
+        return np.array(
+            [[is_right(fit, case) for fit in fits] for case in cases(name, count, seed)]
+        )
 
 
 def main() -> None:
@@ -88,7 +99,7 @@ def main() -> None:
         if (lost := np.flatnonzero(results[-1][:, 1] > results[-1][:, 0])).size:
             print(f"{name}: only SciPy fits cases {lost.tolist()}", flush=True)
     ours, theirs = np.concatenate(results).T
-    print(f"{len(results)} models, {len(ours):,} cases. We fit {ours.sum():,}, and SciPy {theirs.sum():,}.")
+    print(f"{len(results)} models, {len(ours)} cases. We fit {ours.sum()}, SciPy {theirs.sum()}.")
     print(f"Only we fit {(ours > theirs).sum()}, and only SciPy {(theirs > ours).sum()}.")
 
 

@@ -46,6 +46,16 @@ class Status(enum.IntEnum):
     WITHIN_NOISE = 21
 
 
+class Course(enum.IntEnum):
+    """What the iterates show of a parameter that takes part in a failure. Pickles hold these."""
+
+    FALLS = -1
+    GROWS = 1
+    NO_SLOPE = 2
+    VANISHES = 3
+    LEVELS_OFF = 4
+
+
 SUCCESSES = (
     Status.CONVERGED,
     Status.GTOL,

@@ -313,7 +313,7 @@ def test_full_output():
 @pytest.mark.parametrize(
     ("options", "text"),
     [
-        ({"ftol": 1e-3}, "does not take 'ftol'"),
+        ({"tol": 1e-3}, "does not take 'tol'"),
         ({"ydata": CUBE.T}, "np.moveaxis"),
         ({"xdata": T[:, None]}, r"f returns shape \(12, 1\)"),
         ({"ydata": ["a"] * 12}, "ydata must be numbers"),

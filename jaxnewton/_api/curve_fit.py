@@ -37,7 +37,7 @@ def curve_fit(
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
-    loss: str = "linear",
+    loss: str | Callable[..., Any] = "linear",
     f_scale: Any = 1.0,
     maxfev: int | None = None,
     max_nfev: int | None = None,
@@ -65,9 +65,10 @@ def curve_fit(
             default, and for SciPy's names of schemes, the derivatives are exact.
         full_output: Also return SciPy's `infodict`, `mesg` and `ier`.
         nan_policy: `"omit"` leaves out the points that are NaN, and `"raise"` refuses them.
-        loss, f_scale: The `loss` and `loss_scale` of `least_squares`.
+        loss, f_scale: The `loss` and `loss_scale` of `least_squares`; or a function, as in SciPy.
         maxfev, max_nfev: The most steps to take.
         progress: Whether a batch shows a bar. By default it does once it has run for two seconds.
+        **others: The options of SciPy's solvers, such as `xtol`, `epsfcn` and `col_deriv`.
 
     Returns:
         `(popt, pcov)`, whose attribute `fit` is the `Result`. One fit raises `RuntimeError` if it
@@ -82,16 +83,25 @@ def curve_fit(
     if not callable(f):
         raise TypeError(f"f must be a function, not {f!r}.")
     arguments.check_options(method, jac, nan_policy, others)
-    maxiter = arguments.most_steps(maxfev, max_nfev)
+    maxiter, jac = arguments.most_steps(maxfev, max_nfev), arguments.by_rows(jac, others)
 
     def read(dtype: np.dtype) -> tuple[Call, Settings, Policy]:
         call = arguments.read_call(f, xdata, ydata, p0, sigma, bounds, dtype)
         _check_method(method, call)
         policy = Policy.of(check_finite, nan_policy, bool(call.batch))
         opaque = None if is_array(call.data.x) else call.data.x
-        scale = check_loss(loss, f_scale, "f_scale", dtype)
+        scale = check_loss(loss, f_scale, "f_scale", dtype, may_be_function=True)
         settings = Settings(
-            f, jac, opaque, call.is_covariance, loss, scale, maxiter, bool(absolute_sigma)
+            f,
+            jac,
+            opaque,
+            call.is_covariance,
+            loss,
+            scale,
+            maxiter,
+            bool(absolute_sigma),
+            arguments.tolerance(others, dtype),
+            arguments.stated_noise(others),
         )
         return without_shared_gaps(call, policy), settings, policy
 
@@ -109,14 +119,20 @@ def curve_fit(
         answer, obstacle = fit_in_jax(*read(_own_dtype(xdata, ydata)))
     if obstacle is not None and jac != "fd":
         how = "" if callable(jac) else " and fitted by differences"
+        advice = (
+            "give the parameters only to functions that JAX has too"
+            if obstacle.startswith("JAX has no")
+            else "write np.exp for math.exp, np.where for `if`, and np.stack for np.array"
+        )
         warnings.warn(
             f"The model cannot be compiled ({obstacle}), so it is called from Python{how}, at "
-            "about SciPy's speed. For more, apply only NumPy's and scipy.special's functions to "
-            "the parameters: np.exp for math.exp, np.where for `if`, np.stack for np.array. "
-            'jac="fd" silences this.',
+            f'about the speed of SciPy. For more speed, {advice}. jac="fd" silences this.',
             stacklevel=2,
         )
-    return report(answer, full_output)
+    found = report(answer, full_output)
+    if others.get("verbose"):
+        print(found.fit)
+    return found
 
 
 def _check_method(method: str | None, call: Call) -> None:

@@ -16,7 +16,7 @@ from jaxnewton._certificate.flatness import Walk, terrain_of
 from jaxnewton._certificate.one_sided import OneSided
 from jaxnewton._certificate.probes import Certificate
 from jaxnewton._problem.task import Point, Query, Request, Task, Trial
-from jaxnewton._status import Status, first_that_holds, is_one_of, is_success
+from jaxnewton._status import Course, Status, first_that_holds, is_one_of, is_success
 from jaxnewton._steps.scales import size_of_terms
 from jaxnewton._tracing.types import select, update
 
@@ -24,6 +24,8 @@ from jaxnewton._tracing.types import select, update
 ON_KINK = 2
 # A parameter is named if it changes by this share of the one that changes most.
 _INVOLVED = 1e-2
+# A parameter has not moved if by under the first share of its start, and vanishes under the second.
+_UNMOVED, _VANISHED = 1e-3, 1e-3
 _DEGENERATE = (Status.SINGULAR, Status.NO_MINIMUM)
 # Rounding noise on a plateau can cause these. They stand unless the walk finds one.
 _AMBIGUOUS = (
@@ -36,7 +38,7 @@ _AMBIGUOUS = (
 
 class Verdict(NamedTuple):
     point: Point
-    # For each parameter: the sign with which it takes part in the failure, or 0. A success
+    # For each parameter: the `Course` by which it takes part in the failure, or 0. A success
     # marks those that are on a kink.
     suspects: Array
     # With bounds, for each parameter: -1 if its lower bound holds it, 1 if its upper does,
@@ -108,17 +110,18 @@ def tell(
     return update(point, status=status), select(is_claimed, probed, walked)
 
 
-def conclude(task: Task, point: Point, inquiry: Inquiry) -> Verdict:
+def conclude(task: Task, point: Point, inquiry: Inquiry, start: Array) -> Verdict:
     final, degenerate = inquiry.final, is_one_of(point.status, _DEGENERATE)
     terrain = terrain_of(task, point, inquiry.walk, size_of_terms(point.x, final.diagonal))
     status = first_that_holds(
-        (inquiry.walk.is_open, point.status),
+        # Where it was only a NaN derivative that stopped the search, the walk shows no plateau.
+        (inquiry.walk.is_open | (point.met_nan & ~degenerate), point.status),
         (terrain.plateau | (degenerate & terrain.one_sided), Status.NO_MINIMUM),
         (degenerate & terrain.level, Status.SINGULAR),
         otherwise=point.status,
     )
     point = update(point, status=status)
-    suspects = _suspects(task, point, final, inquiry.relative)
+    suspects = _suspects(task, point, final, inquiry.relative, start)
     active = _active(task, point, final)
     if active is None or inquiry.sides is None:
         return Verdict(point, suspects, active)
@@ -134,10 +137,10 @@ def _walks(point: Point, inquiry: Inquiry) -> Array:
     return in_doubt & jnp.all(jnp.isfinite(inquiry.relative))
 
 
-def _suspects(task: Task, point: Point, final: FinalCurvature, relative: Array) -> Array:
+def _suspects(
+    task: Task, point: Point, final: FinalCurvature, relative: Array, start: Array
+) -> Array:
     involved = _involved(task, final, jnp.abs(relative))
-    # What runs away does so from zero.
-    sides = jnp.where(point.x < 0, -1, 1)
     broken = ~jnp.isfinite(point.jac) | final.broken
     named = jnp.where(
         point.status == int(Status.NONFINITE_START),
@@ -147,7 +150,29 @@ def _suspects(task: Task, point: Point, final: FinalCurvature, relative: Array) 
     )
     if task.box is not None:
         named |= task.box.invalid
-    return jnp.where(named, sides, 0).astype(jnp.int8)
+    courses = jnp.where(named, _courses(task, point, final, start), 0)
+    # As `log(sd)` does, f falls by as much for each further factor by which the parameter shrinks.
+    plunges = (jnp.abs(point.x) < _VANISHED**2 * jnp.abs(start)) & (point.fun < 0)
+    plunges &= jnp.abs(point.jac * point.x) > _VANISHED * jnp.abs(point.fun)
+    plunges &= is_one_of(point.status, (Status.MAXITER, Status.LINE_SEARCH_FAILED, *_DEGENERATE))
+    return jnp.where(jnp.any(plunges), plunges * int(Course.VANISHES), courses).astype(jnp.int8)
+
+
+def _courses(task: Task, point: Point, final: FinalCurvature, start: Array) -> Array:
+    x, change = point.x, jnp.abs(point.x - start)
+    is_open = True if task.box is None else jnp.isinf(task.box.room(x, x))
+    has_moved = change > _UNMOVED * jnp.abs(start)
+    is_flat = jnp.abs(final.diagonal) * final.size**2 <= task.eps * jnp.abs(point.fun)
+    is_level = (final.diagonal == 0) & (point.jac == 0) & (point.status == int(Status.SINGULAR))
+    return first_that_holds(
+        (
+            (is_flat & ~has_moved) | is_level,
+            Course.NO_SLOPE,
+        ),
+        (has_moved & is_open & (x * (x - start) > 0), jnp.where(x < 0, Course.FALLS, Course.GROWS)),
+        (jnp.abs(x) < _VANISHED * jnp.abs(start), Course.VANISHES),
+        otherwise=Course.LEVELS_OFF,
+    )
 
 
 def _involved(task: Task, final: FinalCurvature, relative: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxnewton._problem.problem import ROUNDINGS, Route
 from jaxnewton._problem.squares import SquaresSpec
 from jaxnewton._problem.task import Point, Task, Trial
 from jaxnewton._status import Status
-from jaxnewton._steps.scales import size_of_terms
+from jaxnewton._steps.scales import scaled_norm, size_of_terms
 from jaxnewton._tracing.types import select, update
 
 # A probe is at least this many Newton steps long.
@@ -40,6 +40,8 @@ _PIECE_RATIO = 100
 _LOOSE_STOP = 1e-5
 # A Hessian that is not our own may be approximate. A probe this much shorter stands in for it.
 _SHORTER = 8
+# A black box is probed within this share of its parameters' sizes.
+_FARTHEST = 0.1
 
 
 class _Side(NamedTuple):
@@ -169,13 +171,20 @@ def _product(
 def _step(task: Task, point: Point, final: FinalCurvature, test: Certificate) -> Array:
     along_axes, ladder = test.passed == 0, (task.eps**-_LADDER).astype(point.x.dtype)
     factor = jnp.sum(jnp.where(np.arange(len(ladder), dtype=np.int32) == test.attempts, ladder, 0))
-    length = jnp.sqrt(jnp.maximum(test.usual * factor, test.least))
+    # The shortest rung ignores the parameters' sizes, which may be relics of a start far away.
+    is_shortest = (test.attempts == np.int32(_LADDER.argmin())) & (test.least > 0)
+    energy = jnp.minimum(
+        test.usual * factor, jnp.where(is_shortest, test.least / task.eps**0.5, jnp.inf)
+    )
+    length = jnp.sqrt(jnp.maximum(energy, test.least))
     step = length * jnp.where(along_axes, test.axes, test.flattest)
     if task.spec.hessian is Route.DIFFERENCES and not isinstance(task.spec, SquaresSpec):
         # Over the step that measured it, even a Hessian made of noise would agree.
         shortest = _only(final, ROUNDINGS * task.spec.hessian_error * jnp.abs(point.x))
         longer = along_axes & (jnp.abs(step) < shortest)
         step = jnp.where(longer, jnp.copysign(shortest, step), step)
+    if task.spec.is_black_box:  # Far away, a user's ODE solver may never return.
+        step /= jnp.maximum(scaled_norm(final.size, step) / _FARTHEST, 1)
     return jnp.where(test.halfway, -step, step)
 
 

@@ -95,8 +95,8 @@ class HostStages(_Calls):
         self._shown: View = _like(self._view, view)
         self._outcome: Any = jax.tree.structure(solver.outcome)
 
-    def start(self) -> View:
-        self._starting.run()
+    def start(self, members: np.ndarray) -> View:
+        self._starting.run(members if len(members) < self._shape[0] else None)
         return self._shown
 
     def advance(self, members: np.ndarray) -> View:

@@ -21,12 +21,10 @@ from jaxnewton._status import Status
 
 # The levels from `warn` up to the caller of `curve_fit`.
 _CALLER = 4
-# A fit that can go no lower has an answer if its slope points to one within so many errors.
-_ERRORS_FROM_MINIMUM = 3
-_ON_A_KINK = (
-    "The fit stopped where no step is lower, but the gradient does not vanish, as on a kink of the "
-    "model. So the minimum is not certified, and pcov describes only one side of it."
-)
+
+
+class NotFiniteAtStart(ValueError, RuntimeError):
+    """SciPy raises the first with bounds, and the second without."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -60,7 +58,7 @@ class CurveFit(tuple[Any, ...]):
 
 
 class Answer(NamedTuple):
-    """`popt` and `pcov` are NaN unless the fit is a success."""
+    """`popt` and `pcov` are NaN unless the fit is a success, or has followed a kink to its end."""
 
     popt: Any
     pcov: Any
@@ -111,9 +109,10 @@ def conclude(
     if xp is np and fit.success.all() and np.isfinite(pcov).all() and not kinked.any():
         return Answer(fit.x.copy(), pcov, fit)
     known = xp.isfinite(pcov).all(axis=(-2, -1), keepdims=True)
-    pcov = xp.where(fit.success[..., None, None], xp.where(known, pcov, xp.inf), xp.nan)
+    has_answer = fit.success | (fit.status == int(Status.UNCERTIFIED))
+    pcov = xp.where(has_answer[..., None, None], xp.where(known, pcov, xp.inf), xp.nan)
     pcov = xp.where(kinked[..., None] | kinked[..., None, :], xp.nan, pcov)
-    return Answer(xp.where(fit.success[..., None], fit.x, xp.nan), pcov, fit)
+    return Answer(xp.where(has_answer[..., None], fit.x, xp.nan), pcov, fit)
 
 
 def _log_sigma(xp: Any, points: Points, batch: Any, residuals: Any, is_covariance: bool) -> Any:
@@ -151,6 +150,8 @@ def report(answer: Answer, full_output: bool) -> CurveFit:
             raise TypeError("full_output is not available under jit, vmap or grad. Use .fit there.")
     elif fit.status.ndim:
         _warn_of_batch(fit, np.isinf(np.asarray(pcov)[..., 0, 0]))
+    elif fit.status == Status.UNCERTIFIED:
+        _warn(fit.message)
     elif not fit.success:
         xp: Any = np if isinstance(pcov, np.ndarray) else jnp
         popt, pcov = fit.x.copy(), xp.asarray(_pcov_without_success(fit), pcov.dtype)
@@ -163,23 +164,25 @@ def report(answer: Answer, full_output: bool) -> CurveFit:
 
 def _pcov_without_success(fit: Any) -> np.ndarray:
     """Warn of one fit that has an answer, though no certified one. Raise for any other."""
-    sides, fixed = bound_sides(np, vars(jax.device_get(fit)))
+    sides, _ = bound_sides(np, vars(jax.device_get(fit)))
     slopes = np.where(sides, 0, fit.jac)
     if ended_flat(np, fit.status, fit.fun, fit.x, slopes):
         _warn(f"Covariance of the parameters could not be estimated. {fit.message}", _CALLER + 1)
         return np.full(fit.hess.shape, np.inf)
-    # The minimum may be on a kink across several parameters, where the gradient does not vanish.
-    if fit.status == Status.LINE_SEARCH_FAILED and fit.nit > 0:
-        inverse = rank.inverse(np, np.asarray(fit.hess, float), fixed)
-        limit = _ERRORS_FROM_MINIMUM**2 * fit.dispersion
-        if np.isfinite(inverse).all() and slopes @ inverse @ slopes <= limit:
-            _warn(_ON_A_KINK, _CALLER + 1)
-            return np.asarray(float(fit.dispersion) * inverse)
+    if fit.status == Status.NONFINITE_START and not np.isfinite(fit.residuals).all():
+        row = np.argwhere(~np.isfinite(np.atleast_1d(fit.residuals)))[0].tolist()
+        raise NotFiniteAtStart(
+            "Optimal parameters not found: Residuals are not finite in the initial point, first in "
+            f"row {row[0] if len(row) == 1 else row} of those fitted. Check xdata there, and p0."
+        )
     raise RuntimeError(f"Optimal parameters not found: {fit.message}")
 
 
 def _warn_of_batch(fit: Result, unknown: np.ndarray) -> None:
     failed, parts = np.asarray(fit.status)[~np.asarray(fit.success)], []
+    if on_kinks := np.count_nonzero(failed == Status.UNCERTIFIED):
+        failed = failed[failed != Status.UNCERTIFIED]
+        parts.append(f"{on_kinks:,} fits ended on a kink, and have estimates but no certificate.")
     if failed.size:
         counts = ", ".join(f"{n:,} {status.name}" for status, n in count_statuses(failed))
         parts.append(

@@ -1,6 +1,7 @@
 """Check the arguments of `curve_fit`, and find which axes of each are the batch's."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,17 +13,18 @@ from jaxnewton._curve_fit.model import is_array, parameter_names, trace_model
 from jaxnewton._inputs import checks
 from jaxnewton._inputs.tables import is_table
 from jaxnewton._problem.black_box import just_inside
+from jaxnewton._run.prepare import default_tol
 
 # The model is tried on the whole of xdata first only if that is no larger than this.
 _SMALL_X = 2**20
 _MAXITER = 1000
 _METHODS = (None, "lm", "trf", "dogbox")
 _SCHEMES = ("2-point", "3-point", "cs", "fd")
-_ADVICE = {
-    **dict.fromkeys(["ftol", "xtol", "gtol"], "A fit runs to a relative tolerance of 1e-8."),
-    **dict.fromkeys(["x_scale", "diag", "factor"], "The solver finds the parameters' scales."),
-    **dict.fromkeys(["epsfcn", "diff_step"], "Derivatives are exact, or choose their own steps."),
-}
+# Those of SciPy's `leastsq` and `least_squares`. docs/migration.md says which have a meaning here.
+_SCIPYS_OPTIONS = frozenset(
+    "callback col_deriv diag diff_step epsfcn factor ftol gtol jac_sparsity tr_options tr_solver "
+    "verbose workers x_scale xtol".split()
+)
 
 
 class NeedsJax(Exception):
@@ -54,18 +56,25 @@ class Settings(NamedTuple):
     # xdata, if it is not an array.
     opaque_x: Any
     is_covariance: bool
-    loss: str
+    loss: Any
     loss_scale: Any
     maxiter: Any
     absolute_sigma: bool
+    tol: Any
+    # The relative noise of a black box, if the user has stated it.
+    noise: float
 
 
 def check_options(method: Any, jac: Any, nan_policy: Any, others: dict[str, Any]) -> None:
     for name in others:
         if name == "args":
             raise ValueError("curve_fit takes no 'args'. Bind them to f with functools.partial.")
-        advice = _ADVICE.get(name, "jaxnewton.least_squares has more options.")
-        raise TypeError(f"curve_fit does not take {name!r}. Leave it out. {advice}")
+        if name not in _SCIPYS_OPTIONS:
+            raise TypeError(
+                f"curve_fit does not take {name!r}, and nor does SciPy's. Leave it out."
+            )
+    if others.get("callback") is not None:
+        warnings.warn("curve_fit never calls `callback`. least_squares does.", stacklevel=3)
     if method not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
     if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in _SCHEMES)):
@@ -76,6 +85,24 @@ def check_options(method: Any, jac: Any, nan_policy: Any, others: dict[str, Any]
         raise ValueError(
             f"nan_policy must be one of {{None, 'raise', 'omit'}}, not {nan_policy!r}."
         )
+
+
+def tolerance(others: dict[str, Any], dtype: np.dtype) -> Any:
+    """A looser one than ours would save next to nothing."""
+    given = [checks.real(k, others[k]) for k in ("ftol", "xtol", "gtol") if others.get(k)]
+    return dtype.type(min([default_tol(float(np.finfo(dtype).eps)), *given]))
+
+
+def stated_noise(others: dict[str, Any]) -> float:
+    """SciPy's relative step is the root of `epsfcn`, or `diff_step`."""
+    step = others.get("diff_step")
+    return max(others.get("epsfcn") or 0.0, 0.0 if step is None else float(np.max(step)) ** 2)
+
+
+def by_rows(jac: Any, others: dict[str, Any]) -> Any:
+    if callable(jac) and others.get("col_deriv"):
+        return lambda x, *p: np.stack(list(jac(x, *p)), axis=-1)
+    return jac
 
 
 def most_steps(maxfev: Any, max_nfev: Any) -> np.int32:
@@ -91,7 +118,7 @@ def read_call(
     y = _numbers("ydata", y)
     if not y.size:
         raise ValueError("`ydata` must not be empty. Pass at least one point.")
-    start, lower, upper = _start_and_bounds(f, p0, bounds, y.ndim > 1, dtype)
+    start, lower, upper = _start_and_bounds(f, p0, bounds, y.shape[:-1], dtype)
     if isinstance(x, list | tuple | range | np.ndarray):
         x = _numbers("xdata", x)
     elif is_table(x) and not hasattr(x, "columns"):
@@ -152,6 +179,8 @@ def _numbers(name: str, value: Any) -> Any:
             )
         if array.dtype.kind in "biufc":
             return array
+        if array.dtype.kind in "mMSU":  # As in SciPy, a time counts its own units.
+            return array.astype(float)
     except (TypeError, ValueError):
         pass
     raise ValueError(
@@ -175,17 +204,17 @@ def _takes_array(f: Callable[..., Any], series: Any, start: Any) -> bool:
 
 
 def _start_and_bounds(
-    f: Callable[..., Any], p0: Any, bounds: Any, may_batch: bool, dtype: np.dtype
+    f: Callable[..., Any], p0: Any, bounds: Any, batch: tuple[int, ...], dtype: np.dtype
 ) -> tuple[Any, Any, Any]:
     if p0 is None:
         n = len(parameter_names(f))
     else:
-        p0 = _by_parameter("p0", p0, lambda: len(parameter_names(f)), dtype)
-        p0 = p0 if may_batch and p0.ndim else p0.ravel()
+        p0 = _by_parameter("p0", p0, lambda: len(parameter_names(f)), batch, dtype)
+        p0 = p0 if batch and p0.ndim else p0.ravel()
         n = p0.shape[-1]
     if not n:
         raise ValueError("Unable to determine the number of parameters of f. Pass a start as p0.")
-    lower, upper = _read_bounds(bounds, n, dtype)
+    lower, upper = _read_bounds(bounds, n, batch, dtype)
     if lower is None:
         return np.ones(n, dtype) if p0 is None else p0, None, None
     if p0 is None:
@@ -200,12 +229,14 @@ def _start_and_bounds(
     return p0, lower, upper
 
 
-def _by_parameter(name: str, value: Any, count: Callable[[], int], dtype: np.dtype) -> Any:
+def _by_parameter(
+    name: str, value: Any, count: Callable[[], int], batch: Any, dtype: np.dtype
+) -> Any:
     """The parameters along the last axis. A list may instead have an array for each parameter."""
     if isinstance(value, list | tuple) and not all(isinstance(a, float | int) for a in value):
         parts = [as_float(_numbers(name, part), dtype) for part in value]
         shapes = {part.shape for part in parts}
-        if len(shapes) > 1 or (parts[0].ndim and parts[0].shape[-1] != count() == len(parts)):
+        if len(shapes) > 1 or _is_by_parameter(name, value, parts[0].shape, count(), batch):
             xp: Any = jnp if is_traced(parts) else np
             try:
                 value = xp.stack(xp.broadcast_arrays(*parts), axis=-1)
@@ -219,7 +250,25 @@ def _by_parameter(name: str, value: Any, count: Callable[[], int], dtype: np.dty
     return as_float(array if is_traced(array) else np.asanyarray(array), dtype)
 
 
-def _read_bounds(bounds: Any, n: int, dtype: np.dtype) -> tuple[Any, Any]:
+def _is_by_parameter(name: str, parts: Any, shape: tuple[int, ...], n: int, batch: Any) -> bool:
+    """Whether a sequence of arrays of one shape has one for each parameter, or for each member."""
+    if not shape or len(parts) != (n or len(parts)) or shape[-1] != len(parts):
+        return bool(shape) and len(parts) == n
+    is_matrix = type(parts) is list and all(type(part) is list for part in parts)
+    by_parameter, by_member = (
+        _broadcasts(shape, batch),
+        _broadcasts((len(parts), *shape[:-1]), batch),
+    )
+    if by_parameter and by_member and not is_matrix and len(parts) > 1:
+        raise ValueError(
+            f"{name} has {len(parts)} arrays of shape {shape}, which could be one for each "
+            "parameter or one for each curve. Pass one array whose last axis is the parameters: "
+            "np.stack(arrays, axis=-1) for the first reading, np.stack(arrays) for the second."
+        )
+    return by_parameter and not by_member
+
+
+def _read_bounds(bounds: Any, n: int, batch: Any, dtype: np.dtype) -> tuple[Any, Any]:
     if isinstance(bounds, list | tuple | np.ndarray | jax.Array) and len(bounds) == 2:
         sides = bounds
     elif hasattr(bounds, "lb"):
@@ -234,7 +283,7 @@ def _read_bounds(bounds: Any, n: int, dtype: np.dtype) -> tuple[Any, Any]:
         return None, None
 
     def side(value: Any) -> Any:
-        array = _by_parameter("bounds", value, lambda: n, dtype)
+        array = _by_parameter("bounds", value, lambda: n, batch, dtype)
         if array.shape[-1:] not in ((), (1,), (n,)):
             raise ValueError(
                 f"A side of bounds has shape {array.shape}, but there are {n} parameters. Give one "

@@ -1,7 +1,9 @@
 """Fit NumPy data. A batch goes a chunk at a time, so that the work's memory is bounded."""
 
+import contextlib
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -10,13 +12,21 @@ import numpy as np
 from jaxnewton._curve_fit.answer import Answer, conclude_lazily
 from jaxnewton._curve_fit.arguments import Call, Data, Settings
 from jaxnewton._curve_fit.fitter import fit_points
-from jaxnewton._curve_fit.points import Policy, as_points, batched_points
+from jaxnewton._curve_fit.points import Points, Policy, as_points, batched_points
+from jaxnewton._problem.black_box import just_inside
 from jaxnewton._run.progress_bar import progress_bar
 
 # A chunk has about this many numbers of data, and at most this many members.
 _CHUNK_NUMBERS, _CHUNK_MEMBERS = 2**19, 2**13
 # The residuals are as large as the data. Beyond this many they are kept only if asked for.
 _MAX_RESIDUALS = 2**24
+# Above the error of an ODE solver whose steps depend on x.
+_SAME = 1e-5
+_GAPS_MATTER = (
+    "The model's value at one point depends on other points of xdata, as with x[0] or x.mean(). "
+    "A batch gives it all of xdata, and then leaves out each curve's missing points. A single fit "
+    "leaves them out first, so its result differs. Use a fixed reference, or fit in a loop."
+)
 
 
 def fit_in_chunks(
@@ -24,11 +34,15 @@ def fit_in_chunks(
 ) -> tuple[Answer, str | None]:
     """The answer; and why the model was not compiled, if it was not."""
 
+    warned: list[bool] = []
+
     def fit(chunk: Call) -> tuple[Answer, str | None]:
         points = as_points(chunk, policy, np.dtype(np.float64))
         fitted = fit_points(
             settings, points, batched_points(chunk.leading, points, call.is_covariance)
         )
+        if call.batch and points.kept is not None and not warned:
+            warned.extend(_warn_if_gaps_matter(settings, points, bool(chunk.leading.x), fitted.fit))
         return conclude_lazily(fitted, points, settings), fitted.obstacle
 
     if not call.batch:
@@ -54,6 +68,32 @@ def fit_in_chunks(
                 target[first : first + size] = part[: count - first]
             advance(min(first + size, count))
     return jax.tree.map(lambda a: a.reshape(call.batch + a.shape[1:]), whole), obstacle
+
+
+def _warn_if_gaps_matter(
+    settings: Settings, points: Points, is_own_x: bool, fit: Any
+) -> list[bool]:
+    """A batch gives f the whole of x. That differs from leaving points out if it reads `x[0]`."""
+    x, kept = points.x, points.kept
+    if x is None or kept.ndim != 2 or x.shape[-1:] != kept.shape[1:]:
+        return []
+    gaps = ~kept & fit.success[:, None]
+    for i in {
+        int(np.argmax(measure))
+        for measure in (gaps[:, 0], gaps[:, -1], gaps.sum(1))
+        if measure.any()
+    }:
+        own, p = (
+            x[i] if is_own_x else x,
+            just_inside(fit.x[i], *(() if fit._bounds is None else fit._bounds[i])),
+        )
+        # A model with arrays of its own length fails without the points, and so cannot differ.
+        with np.errstate(all="ignore"), contextlib.suppress(ValueError, IndexError, TypeError):
+            whole, alone = (np.asarray(settings.f(a, *p)) for a in (own.copy(), own[..., kept[i]]))
+            if np.abs(whole[kept[i]] - alone).max() > _SAME * np.abs(alone).max():
+                warnings.warn(_GAPS_MATTER, stacklevel=5)
+                return [True]
+    return []
 
 
 def _chunk(call: Call, members: np.ndarray) -> Call:

@@ -26,11 +26,15 @@ from jaxnewton._curve_fit.model import as_callback, code_of, is_array, parameter
 from jaxnewton._curve_fit.points import Points, member_of, padded
 from jaxnewton._curve_fit.problem import CurveProblem, Programs
 from jaxnewton._curve_fit.python_model import PythonModel
+from jaxnewton._methods.bundle import Bundle
 from jaxnewton._problem.residuals import Traced
 from jaxnewton._results.dispersion import completed
 from jaxnewton._results.result import Result
+from jaxnewton._run.forks import ForkedError
+from jaxnewton._run.second_attempt import needs_differences, with_second_attempt
 from jaxnewton._status import Status
 from jaxnewton._tracing.mode import Mode
+from jaxnewton._tracing.numpy_calls import NotInJax
 
 _CACHED_MODELS, _CACHED_SHAPES = 64, 16
 # A model's first lengths get programs of their own. Later ones are padded, if f allows that.
@@ -40,6 +44,8 @@ _OWN_LENGTHS = 2
 _TRANSLATED, _ROUNDING = 1e-6, 1e-14
 # Under this sum of squares, those of the differences could underflow.
 _TINY = 1e-200
+_LONG = 10_000
+_STALLED = Status.LINE_SEARCH_FAILED, Status.NO_MINIMUM, Status.SINGULAR
 
 
 class Fitted(NamedTuple):
@@ -51,6 +57,7 @@ class Fitted(NamedTuple):
     obstacle: str | None = None
     # The true number of points, if they were padded.
     length: int | None = None
+    fitter: "_Fitter | None" = None
 
     def completed(self, loss: str) -> Result:
         fit = dataclasses.replace(completed(self.fit, self.traced, loss), aux=None)
@@ -90,14 +97,16 @@ def fit_points(settings: Settings, points: Points, batched: Points) -> Fitted:
     if not known.fitters:
         # A plain call comes first, so that a mistake in f raises its own error.
         known.names, model = names_for(settings.f, n), PythonModel(settings, points, batched)
-    if known.obstacle is None and settings.jac != "fd":
+    if known.obstacle is None and settings.jac != "fd" and not callable(settings.loss):
         try:
             fitted = _fit_padded(known, settings, points, batched) or _fit_compiled(
                 known, settings, points, batched, points
             )
-            return _with_rescue(known, fitted, settings, points, batched)
+            return _with_second_attempts(known, fitted, settings, points, batched)
         except NotCompiled as error:
             obstacle = str(error)
+        except ForkedError:
+            obstacle = "it needs XLA, which a forked process cannot run"
     fitted = _fit_in_python(known, settings, points, batched, model)
     known.obstacle = known.obstacle or obstacle
     return fitted._replace(obstacle=known.obstacle)
@@ -128,9 +137,8 @@ def trace_programs(
             if callable(f)
         ]
     except Exception as error:
-        raise NotCompiled(
-            f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-        ) from None
+        kind = "" if isinstance(error, NotInJax) else f"{type(error).__name__}: "
+        raise NotCompiled(kind + str(error).strip().partition("\n")[0]) from None
     return _checked(models, member)
 
 
@@ -185,7 +193,9 @@ def _fit_compiled(
 
     def attempt(fitter: _Fitter) -> tuple[Fitted, float]:
         fit, traced = fitter.problem.solve(fitter.constants, settings, points)
-        return Fitted(fit, traced, known.names), _discrepancy(settings, given, batched, fit)
+        return Fitted(fit, traced, known.names, fitter=fitter), _discrepancy(
+            settings, given, batched, fit
+        )
 
     def trace(numbers_change: bool) -> tuple[Programs, Any]:
         member = member_of(points, batched, (0,))
@@ -235,28 +245,42 @@ def _fit_in_python(
     return Fitted(*fitter.problem.solve(None, settings, points, model), known.names)
 
 
-def _with_rescue(
+def _with_second_attempts(
     known: _Known, fitted: Fitted, settings: Settings, points: Points, batched: Points
 ) -> Fitted:
-    """SciPy differences f, so its users write terms such as 0**h whose exact derivative is NaN."""
-    fit = fitted.fit
-    if callable(settings.jac) or fit.success.all():
+    """SciPy's differences pass over NaN derivatives and kinks, so its users' models have both."""
+    if fitted.fit.success.all():
         return fitted
-    broken = (fit.status == int(Status.NONFINITE_START)) & np.isfinite(fit.fun)
-    if not broken.any():
-        return fitted
-    members: Any = (np.flatnonzero(broken),)
-    again = _fit_in_python(known, settings, member_of(points, batched, members), batched)
-    if not batched.y:
-        return again
+    own = lambda members, points=points: (
+        points if members is None else member_of(points, batched, (members,))
+    )
+    fit, fitter = fitted.fit, fitted.fitter
+    assert fitter is not None
+    if not callable(settings.jac) and (failed := needs_differences(fit)).any():
+        in_python = lambda members: _fit_in_python(known, settings, own(members), batched)
+        if not batched.y:
+            again = in_python(None)
+            return again if again.fit.success or not again.fit.fun > fit.fun else fitted
+        fit = with_second_attempt(fit, failed, lambda members: in_python(members).fit)
+    failed = ~fit.success & np.isin(fit.status, _STALLED) & ~needs_differences(fit)
+    if fitter.problem.may_have_kinks and failed.any():
+        given, flags = (
+            padded(points) if fitted.length else points,
+            batched._replace(start=batched.y),
+        )
 
-    def merged(old: Any, new: Any) -> Any:
-        old = np.array(old)
-        old[members] = new
-        return old
+        def along_kinks(members: Any) -> Result:
+            stalled = own(members, given)._replace(
+                start=fit.x if members is None else fit.x[members]
+            )
+            problem = CurveProblem(
+                fitter.problem.programs, fitter.constants, settings, stalled, flags, Bundle()
+            )
+            return problem.solve(fitter.constants, settings, stalled)[0]
 
-    own = dataclasses.replace(fit, aux=fit.aux[: len(again.fit.aux)])
-    return again._replace(fit=jax.tree.map(merged, own, again.fit))
+        ended = lambda again: again.success | (again.status == int(Status.UNCERTIFIED))
+        fit = with_second_attempt(fit, failed, along_kinks, ended)
+    return fitted._replace(fit=fit)
 
 
 def _keep(known: _Known, key: Hashable, fitter: _Fitter) -> None:
@@ -289,6 +313,11 @@ def _discrepancy(settings: Settings, points: Points, batched: Points, fit: Resul
     return max(map(functools.partial(_gap, x, near), functions, weights, values))
 
 
+def _sum_of_squares(a: Any) -> Any:
+    """On a long vector BLAS would start threads, which then spin beside the next fit's."""
+    return np.vdot(a, a) if a.size < _LONG else (a * a.conj()).sum()
+
+
 def _gap(x: Any, near: Any, f: Callable[..., Any], weights: Any, values: Any) -> float:
     """How far f is from the program's `values` at the point `near`, relatively and in weights."""
     try:
@@ -299,7 +328,7 @@ def _gap(x: Any, near: Any, f: Callable[..., Any], weights: Any, values: Any) ->
             gaps, sizes = plain - values, values
             if weights is not None:
                 gaps, sizes = gaps * weights, sizes * weights
-            gap, size = np.vdot(gaps, gaps), np.vdot(sizes, sizes)
+            gap, size = _sum_of_squares(gaps), _sum_of_squares(sizes)
             if abs(gap) < np.inf and _TINY < abs(size) < np.inf:
                 return math.sqrt(abs(gap / size))
             finite = np.isfinite(gaps)

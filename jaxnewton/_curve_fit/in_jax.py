@@ -18,6 +18,9 @@ from jaxnewton._tracing.host import is_staging
 def fit_in_jax(call: Call, settings: Settings, policy: Policy) -> tuple[Answer, str | None]:
     """The answer; and why the model was not compiled, if it was not."""
 
+    if callable(settings.loss):
+        raise TypeError("A loss that is a function needs NumPy data. Pass those, or name a loss.")
+
     def spread(array: Any, axes: int) -> Any:
         if not axes or array.shape[:axes] == call.batch:
             return array

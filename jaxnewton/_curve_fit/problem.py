@@ -10,6 +10,7 @@ import numpy as np
 from jaxnewton._curve_fit.arguments import NeedsJax, Settings, is_traced
 from jaxnewton._curve_fit.points import Points, member_of, weigh
 from jaxnewton._inputs.layout import Layout
+from jaxnewton._methods.base import Method
 from jaxnewton._methods.iteration import Inputs
 from jaxnewton._methods.levenberg import Levenberg
 from jaxnewton._problem.black_box import black_box_spec
@@ -45,7 +46,9 @@ class CurveProblem:
         settings: Settings,
         points: Points,
         batched: Points,
+        method: Method | None = None,
     ) -> None:
+        method = Levenberg() if method is None else method
         member, self.programs = member_of(points, batched, (0,)), programs
         self._traced, self._own_constants = None, Params(())
         if programs is None:
@@ -56,15 +59,14 @@ class CurveProblem:
             count = len(jax.tree.leaves(_arguments(constants, settings, member)))
             self._own_constants = Params(*(each[:-count] for each in params))
         options = _options(settings)
-        iteration, self._inputs = set_up(
-            spec, Levenberg(), member.start, params, _box(member), options
-        )
+        iteration, self._inputs = set_up(spec, method, member.start, params, _box(member), options)
         inputs = self._inputs_for(constants, settings, points)
         if is_traced(inputs):
             raise NeedsJax
         shape = points.y.shape[: int(batched.y)]
         pairs = zip(*map(jax.tree.leaves, (inputs, self._inputs)), strict=True)
         spans = tuple((np.ndim(all_) > np.ndim(one),) * len(shape) for all_, one in pairs)
+        self.may_have_kinks = iteration.holds_kinks
         self._solver = prepare_solver(iteration, Batch(shape, spans), inputs)
         self._inputs = self._inputs._replace(params=Params(()))  # It is not to keep the data.
 
@@ -86,7 +88,12 @@ class CurveProblem:
         if self.programs is not None:
             given = jax.tree.leaves(_arguments(constants, settings, points))
             params = Params((*own.fun, *given), (*own.jac, *given) if self.programs.jac else ())
-        changes = {"x0": points.start, "maxiter": settings.maxiter, "box": _box(points)}
+        changes = {
+            "x0": points.start,
+            "maxiter": settings.maxiter,
+            "tol": settings.tol,
+            "box": _box(points),
+        }
         return self._inputs._replace(params=params, **changes)
 
 
@@ -111,7 +118,7 @@ def solve_in_jax(
 
 
 def _options(settings: Settings) -> Options:
-    return Options(None, 1.0, settings.maxiter, None, False, False, None)
+    return Options(settings.tol, 1.0, settings.maxiter, None, False, False, None)
 
 
 def _box(points: Points) -> Box | None:

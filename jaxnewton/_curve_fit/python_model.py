@@ -31,6 +31,7 @@ class PythonModel(SquaresBox):
         # For f and for jac: whether it takes columns, once that is known; and its last plain call.
         self._takes_columns: dict[int, bool] = {}
         self._last: dict[int, tuple[Any, Any]] = {}
+        self.eps = settings.noise
         first = member_of(points, batched, (0,))
         try:
             with np.errstate(all="ignore"):

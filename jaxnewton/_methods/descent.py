@@ -13,13 +13,13 @@ from jaxnewton._certificate.diagnosis import Diagnosis, diagnose
 from jaxnewton._certificate.final_curvature import FinalCurvature
 from jaxnewton._certificate.progress import Progress
 from jaxnewton._methods.base import Method
-from jaxnewton._methods.line_search import Search, falls_too_far, is_noise
+from jaxnewton._methods.line_search import Search, away_from_bound, falls_too_far, is_noise
 from jaxnewton._problem.box import clip, projected
 from jaxnewton._problem.task import Point, Query, Request, Task, Trial, all_finite, plus_one_if
 from jaxnewton._status import RUNNING, Status, first_that_holds
 from jaxnewton._steps.active_set import ActiveSet
 from jaxnewton._steps.kinks import Kinks, as_bounds, gaps
-from jaxnewton._steps.scales import scaled_norm, size_of_terms
+from jaxnewton._steps.scales import scaled_norm
 from jaxnewton._steps.shift import Evidence
 from jaxnewton._tracing.types import select, update
 
@@ -84,12 +84,13 @@ class DescentMethod(Method):
         return lax.cond(due, lambda s: self._plan_within_kinks(task, s), lambda s: s, state)
 
     def reject(self, task: Task, state: DescentState) -> DescentState:
-        point, search = state.point, update(state.search, rejections=state.search.rejections + 1)
-        if task.spec.noise is not None and state.hess is not None:  # It may just have risen.
-            terms = size_of_terms(point.x, task.curvature.diagonal(state.hess))
-            noise = jnp.fmax(search.noise, task.spec.value_noise(jnp.abs(point.fun), terms))
-            search = update(search, noise=noise)
-        return self.retreat(task, state._replace(search=search))
+        search = update(state.search, rejections=state.search.rejections + 1)
+        retreated = self.retreat(task, state._replace(search=search))
+        if search.untested is None:
+            return retreated
+        others = search.untested & (jnp.cumsum(search.untested) > 1)
+        passed = _test_bounds(task, end_if(jnp.bool_(True), Status.CONVERGED, state), others)
+        return select(jnp.any(search.untested), passed, retreated)
 
     def matrix(self, state: DescentState) -> Array | None:
         return state.hess
@@ -132,7 +133,10 @@ class DescentMethod(Method):
         stale = search.kinks.is_stale(task, point.x, search.scaled_norm)
         stale &= planned.point.status == int(Status.CONVERGED)
         status = first_that_holds((stale, RUNNING), otherwise=planned.point.status)
-        return planned._replace(point=update(planned.point, status=status))
+        planned = planned._replace(point=update(planned.point, status=status))
+        assert task.box is not None
+        on_bound = ((point.x <= task.box.lower) | (point.x >= task.box.upper)) & ~task.box.fixed
+        return _test_bounds(task, planned, on_bound & (status == int(Status.CONVERGED)))
 
     def _judge(self, task: Task, state: DescentState, trial: Trial) -> _Judgement:
         point, hess, search, progress, _ = state
@@ -156,13 +160,13 @@ class DescentMethod(Method):
         point, search = state.point, state.search
         at_start = point.nfev == 0
         accepted, finite, noisy, kinks = self._judge(task, state, trial)
-        point = update(point, nfev=point.nfev + 1)
         if hess is not None:
             used = hess
             if task.box is not None:
                 used = task.curvature.restrict(hess, task.box.movable(trial.x, trial.jac))
-            finite &= jnp.isfinite(jnp.sum(used))
+            finite &= jnp.isfinite(jnp.sum(used)) | ~accepted
             point = update(point, nhev=plus_one_if(accepted, point.nhev))
+        point = point.noting(trial, finite)
         arrived = update(
             point,
             **trial._asdict(),
@@ -181,6 +185,15 @@ class DescentMethod(Method):
             rejected = _with_kinks(rejected, kinks.abandoned())
             rejected = select(kinks.is_bisecting & ~accepted, _with_kinks(state, kinks), rejected)
         return select(at_start | (accepted & finite), moved, rejected)
+
+
+def _test_bounds(task: Task, state: DescentState, untested: Array) -> DescentState:
+    """Put off convergence while any bound is `untested`."""
+    point, search = state.point, update(state.search, untested=untested)
+    size = jnp.where(state.progress.unit > 0, jnp.abs(point.x) + state.progress.unit, 1)
+    probe = away_from_bound(task, point, search, size)
+    testing = state._replace(point=update(point, status=RUNNING), search=probe)
+    return select(jnp.any(untested), testing, state._replace(search=search))
 
 
 def _with_kinks(state: DescentState, kinks: Kinks) -> DescentState:

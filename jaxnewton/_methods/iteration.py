@@ -236,7 +236,7 @@ class Iteration:
     def finish(self, inputs: Inputs, state: SolveState) -> Outcome:
         method = self.method
         task = self.task(inputs)
-        verdict = judge.conclude(task, state.method.point, state.inquiry)
+        verdict = judge.conclude(task, state.method.point, state.inquiry, inputs.start)
         if state.rough is not None:
             verdict = select(state.rough.holds, state.rough.verdict(task, verdict), verdict)
         point, suspects, active, kinks = verdict

@@ -10,6 +10,7 @@ from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._problem.task import Point, Task, Trial
 from jaxnewton._steps.kinks import Kinks
 from jaxnewton._steps.wolfe import SUFFICIENT_DECREASE
+from jaxnewton._tracing.types import update
 
 # A quadratic has still fallen when its slope has turned this far upwards, relative to the first.
 _OVERSHOOT = 0.8
@@ -36,13 +37,27 @@ class Search(NamedTuple):
     # Parameters on a bound that the step would cross, to be held while it is planned again.
     blocked: Array | None
     kinks: Kinks | None
+    # The parameters whose bounds are yet to be tested before the solve converges.
+    untested: Array | None
 
     @classmethod
     def at_start(cls, task: Task, x: Array) -> "Search":
         zero, yes, none = jnp.zeros((), x.dtype), jnp.bool_(True), jnp.int32(0)
         blocked = None if task.box is None else jnp.zeros_like(x, bool)
         kinks = Kinks.none_at(x) if task.holds_kinks else None
-        return cls(yes, jnp.zeros_like(x), zero, zero, zero, zero, none, ~yes, blocked, kinks)
+        return cls(
+            yes,
+            jnp.zeros_like(x),
+            zero,
+            zero,
+            zero,
+            zero,
+            none,
+            ~yes,
+            blocked,
+            kinks,
+            blocked if task.holds_kinks else None,
+        )
 
 
 class Change(NamedTuple):
@@ -62,6 +77,22 @@ def slope_along(gradient: Array, step: Array, task: Task) -> Array:
     # On a bound that holds its parameter, the gradient may be infinite.
     terms = gradient * step
     return jnp.sum(terms if task.box is None else jnp.where(step == 0, 0, terms))
+
+
+def away_from_bound(task: Task, point: Point, search: Search, size: Array) -> Search:
+    """A probe that moves the first of the `untested` inwards, and is taken only if f is lower.
+
+    In `where(shape == 0, limit, formula)`, autodiff's slope on a bound at 0 is that of `limit`,
+    which does not depend on the shape. Only values show that the multiplier has the wrong sign.
+    """
+    assert task.box is not None and search.untested is not None and search.kinks is not None
+    first = search.untested & (jnp.cumsum(search.untested) == 1)
+    length = task.eps**0.25 * jnp.fmin(
+        size, (jnp.abs(point.fun) + task.fscale) / jnp.abs(point.jac)
+    )
+    direction = jnp.where(first, jnp.where(point.x <= task.box.lower, length, -length), 0)
+    kinks = update(search.kinks, hops=False)
+    return update(search, direction=direction, length=1, probing=True, kinks=kinks)
 
 
 def has_fallen(task: Task, point: Point, search: Search, trial: Trial) -> Array:

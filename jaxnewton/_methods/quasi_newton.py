@@ -96,7 +96,7 @@ class QuasiNewton(Method):
         point, length, (x, fun, jac) = state.point, state.bracket.length, trial
         at_start = point.nfev == 0
         finite = all_finite(x, fun, projected(task.box, x, jac))
-        point = update(point, nfev=point.nfev + 1)
+        point = point.noting(trial, finite)
         state = update(state, point=point, first_fun=jnp.where(at_start, fun, state.first_fun))
         arrived = update(
             point, x=x, fun=fun, jac=jac, nit=plus_one_if(~at_start, point.nit), step_length=length

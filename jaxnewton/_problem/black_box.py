@@ -106,7 +106,7 @@ def interior(box: Box, x0: Any) -> Box:
     return Box(*inner)
 
 
-def just_inside(start: Any, lower: Any, upper: Any) -> Any:
+def just_inside(start: Any, lower: Any = None, upper: Any = None) -> Any:
     """Where a black box is first called."""
     if lower is None:
         return start

@@ -4,11 +4,12 @@
 | --- | --- | --- |
 | A value above the method's ceiling | 1 | 1 |
 | `GAUSS_NEWTON`, or a sum of squares' `GRADIENT` | n + 1, forward | 1, and 1 of `jac` |
-| Another `GRADIENT` | 2n + 1, central | 1, and 1 of `jac` |
+| Another `GRADIENT`; any, once noise has been found | 2n + 1, central | 1, and 1 of `jac` |
 | `HESSIAN` | 2n + 1 + n(n - 1)/2 | 1, and n + 1 of `jac` |
 """
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ from jaxnewton._problem.task import Request
 
 # The first derivatives are taken again while they show their own steps to be far out.
 _MAX_RETRIES = 4
+# Smooth fits of benchmarks/python_models.py take up to five short trials, counting the start.
+_CREEPING = 7
+_NOISY = len(Request)
 _NOTHING, _GRADIENT, _HESSIAN, _PULLBACK = (
     int(Request[name]) for name in ("NOTHING", "GRADIENT", "HESSIAN", "PULLBACK")
 )
@@ -44,6 +48,8 @@ class Differencer:
         self._inner = None if box is None else interior(box, x0)
         self._sizes = StepSizes(x0, noise, 1 if self._is_squares else 2)
         self._numbers = np.arange(len(x0))
+        self._short_trials, self._is_measured = np.zeros(len(x0), int), np.zeros(len(x0), bool)
+        self._is_noisy = np.zeros(len(x0), bool)
         self.calls = np.zeros(len(x0), np.int32), np.zeros(len(x0), np.int32)
         # The last point at which each member's derivatives were taken, its values and its slopes.
         self._last: Any = None
@@ -51,11 +57,37 @@ class Differencer:
     def answer(self, members: np.ndarray, query: Any, ceiling: Any, iterate: Any, out: Any) -> None:
         """Write the answers of these members into `out`."""
         requests = query.request[members]
+        # Noisy members are answered apart, so that they change nothing for the others.
+        requests = requests + _NOISY * self._is_noisy[members]
         kinds = set(requests.tolist())
-        for request in kinds - {_NOTHING}:
-            own: Any = members if len(kinds) == 1 else members[requests == request]
+        for kind in kinds - {_NOTHING, _NOTHING + _NOISY}:
+            own: Any = members if len(kinds) == 1 else members[requests == kind]
             own = slice(None) if len(own) == len(self._numbers) else own  # It indexes far faster.
-            self._answer(request, own, query.x[own], ceiling[own], iterate, out)
+            self._answer(kind % _NOISY, own, query.x[own], ceiling[own], iterate, out)
+
+    def creeping(self, members: np.ndarray, x: Any, iterate: Any) -> Any:
+        """Count short trials. A smooth function needs a few, and noise causes them without end."""
+        self._short_trials[members] += self._sizes.is_short(members, x[members] - iterate[members])
+        return members[self._short_trials[members] >= _CREEPING]
+
+    def noisier(self, members: np.ndarray, x: Any) -> Any:
+        """Those members whose noise has been underrated. A smooth one is measured only once.
+
+        Along a short line, a smooth function's k-th differences vanish as k grows, and those of
+        noise are `sqrt(C(2k, k))` times its size (More and Wild, 2011).
+        """
+        members = members[~self._is_measured[members] | self._is_noisy[members]]
+        if not members.size:
+            return members
+        self._is_measured[members], self._short_trials[members] = True, 0
+        x = self._inside(x[members], members)
+        box = self._inner and Box(*(side[members] for side in self._inner))
+        a, b = (end[:, None] for end in two_offsets(box, x, self._sizes.noise_line(members), np))
+        values = self._values(x[:, None] + a + np.linspace(0, 1, 8)[:, None] * (b - a), members)
+        fifth = np.diff(values, 5, axis=1)
+        size = np.sqrt(np.vecdot(fifth, fifth).mean(1) / math.comb(10, 5))
+        self._is_noisy[members] = self._sizes.take_noise(members, size, self._is_noisy[members])
+        return members[self._is_noisy[members]]
 
     def aux(self, x: Any) -> list[Any]:
         members = self._numbers
@@ -79,8 +111,6 @@ class Differencer:
         if not wanted.all():
             members = self._numbers[members]
             out.jac[members] = np.nan
-            if self._last is not None:
-                self._sizes.look_for_noise(members[~wanted], x[~wanted], r[~wanted], self._last)
             members, x, r = members[wanted], x[wanted], r[wanted]
             if not members.size:
                 return
@@ -108,7 +138,7 @@ class Differencer:
         for _ in range(_MAX_RETRIES):
             if self._has_jac:
                 slopes, second = self._by_jac(x, r, members, wants_second)
-            elif self._is_squares and not wants_second:
+            elif self._is_squares and not (wants_second or self._is_noisy[members].any()):
                 slopes, second = self._forward(self._values, x, r, members), None
             else:
                 slopes, second = self._smooth_central(x, r, members, wants_second)
@@ -178,22 +208,13 @@ class Differencer:
         return slopes, second * over_a[:, None] * over_a[..., None], bends
 
     def _smooth_central(self, x: Any, r: Any, members: Any, wants_all: bool) -> tuple[Any, Any]:
-        """Large second differences that shrink with the steps come of a nearby jump, kink or bend.
-
-        Those that do not shrink are noise, which needs longer steps.
-        """
+        """Second differences that are too large may have met a jump, a kink or a sharp bend."""
         slopes, second, bends = self._central(x, r, members, wants_all)
         rough = self._sizes.is_rough(members, bends)
         if rough.any():
-            x, r, members = x[rough], r[rough], self._numbers[members][rough]
+            members = self._numbers[members][rough]
             self._sizes.shrink(members)
-            slopes[rough], second[rough], smaller = self._central(x, r, members, wants_all)
-            noisy = self._sizes.grow_if_noisy(members, bends[rough], smaller)
-            if noisy.any():
-                rough[rough] = noisy
-                slopes[rough], second[rough], _ = self._central(
-                    x[noisy], r[noisy], members[noisy], wants_all
-                )
+            slopes[rough], second[rough], _ = self._central(x[rough], r[rough], members, wants_all)
         return slopes, second
 
     def _offsets(self, x: Any, members: Any, order: int) -> tuple[Any, Any]:

@@ -45,7 +45,17 @@ def _huber_ratio(xp: Any, z: Any) -> Any:
     return slope * (2 - slope)
 
 
-ROBUST = {
+class _Losses(dict[Any, Loss]):
+    def __missing__(self, function: Callable[[Any], Any]) -> Loss:
+        """SciPy's kind of loss: NumPy code that returns rho and two derivatives, as rows."""
+        rho = lambda order, z: np.asarray(function(np.ravel(z)))[order].reshape(np.shape(z))
+        # Near zero, where rho(z) may lose its digits, it is z times its slope halfway.
+        ratio = lambda xp, z: _over_z(xp, lambda z: rho(0, z), lambda z: rho(1, z / 2), z)
+        return Loss(ratio, lambda _, z: rho(1, z), lambda _, z: rho(1, z) + 2 * z * rho(2, z))
+
+
+ROBUST = _Losses()
+ROBUST |= {
     "soft_l1": Loss(
         ratio=lambda xp, z: 2 / (1 + xp.sqrt(1 + z)),
         slope=lambda xp, z: 1 / xp.sqrt(1 + z),
@@ -67,9 +77,12 @@ ROBUST = {
 }
 
 
-def check_loss(loss: Any, scale: Any, scale_name: str, dtype: np.dtype) -> Any:
+def check_loss(
+    loss: Any, scale: Any, scale_name: str, dtype: np.dtype, may_be_function: bool = False
+) -> Any:
     """The scale as a number of this dtype. `None` for the linear loss, which has no use for it."""
-    if not (isinstance(loss, str) and (loss == "linear" or loss in ROBUST)):
+    is_named = isinstance(loss, str) and (loss == "linear" or loss in ROBUST)
+    if not (is_named or (may_be_function and callable(loss))):
         raise ValueError(
             f"loss must be one of {['linear', *ROBUST]}, not {loss!r}. For a loss of your own, "
             "pass its sum to minimize."

@@ -120,6 +120,10 @@ class ProblemSpec:
         noise: Array = (ROUNDINGS * self.gradient_error) ** 2 * (magnitude + terms) / curvature
         return noise
 
+    def by_differences(self) -> "ProblemSpec":
+        hessian = self.hessian if self.hessian is Route.GIVEN else Route.DIFFERENCES
+        return dataclasses.replace(self, gradient=Route.DIFFERENCES, hessian=hessian)
+
     def bind(
         self, params: Params, typical: Array | None = None, box: Box | None = None
     ) -> "Problem":

@@ -61,6 +61,9 @@ class SquaresSpec(ProblemSpec):
         noise: Array = (ROUNDINGS * self.precision) ** 2 * terms + in_jacobian
         return noise
 
+    def by_differences(self) -> ProblemSpec:
+        return SquaresSpec(self.objective, *[Route.DIFFERENCES] * 3)
+
     def bind(self, params: Params, typical: Array | None = None, box: Box | None = None) -> Problem:
         return SquaresProblem(self, params, typical, box)
 

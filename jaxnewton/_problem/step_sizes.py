@@ -18,9 +18,11 @@ _MOST_ROUNDING = 1e-6
 _FAR_OUT = 300
 # Second differences are taken again, this many times shorter, if this many times too large.
 _SHRINKING, _ROUGH = 16, 16
-# Over a step under this share of the scales, a smooth function or one with kinks changes by at most
-# these multiples of its linear and its quadratic part. What is left over is noise.
-_SHORT, _LINEAR, _QUADRATIC = 1e-2, 3, 10
+# A step is short under this share of the scales. Noise is measured over a few such steps.
+_SHORT, _LINE = 1e-3, 5e-3
+# Noise above this share of the function would be the function's own shape.
+_MOST_NOISE = 1e-3
+_RAISE = 16
 
 
 class StepSizes:
@@ -66,23 +68,22 @@ class StepSizes:
     def shrink(self, members: Any) -> None:
         self._scale[members] /= _SHRINKING
 
-    def grow_if_noisy(self, members: Any, before: Any, after: Any) -> Any:
-        noise = np.maximum(before, after) / self._sizes[members, 1] ** self._power
-        noisy = (after > before / _SHRINKING**0.5) & (noise < _SHORT)
-        self._scale[members[noisy]] *= _SHRINKING
-        self.raise_noise(members[noisy], noise[noisy])
-        return noisy
+    def is_short(self, members: Any, step: Any) -> Any:
+        return (abs(step) < _SHORT * self._scale[members]).all(1)
 
-    def look_for_noise(self, members: Any, x: Any, values: Any, last: Any) -> None:
-        """In trials that were rejected, compared with the `last` point, values and slopes."""
-        near, before, slopes = (array[members] for array in last)
-        step, (size, terms) = x - near, self._sizes[members].T ** self._power
-        length = (abs(step) / self._scale[members]).max(1)
-        miss = np.linalg.norm(values - before - np.vecdot(slopes.mT, step[:, None]), axis=1)
-        linear = np.vecdot(np.linalg.norm(slopes, axis=2), abs(step))
-        is_noise = (length < _SHORT) & (miss > _LINEAR * linear + _QUADRATIC * size * length**2)
-        noise = miss / terms
-        self.raise_noise(members, np.where(is_noise & (noise < _SHORT), noise, 0))
+    def noise_line(self, members: Any) -> Any:
+        return _LINE * self._scale[members] / np.sqrt(np.arange(1, self._scale.shape[1] + 1))
+
+    def take_noise(self, members: Any, size: Any, is_again: Any) -> Any:
+        """Whether noise of this size is far more than the steps have allowed for.
+
+        A solver's jumps vary in size, so a level that has been found and not sufficed is raised.
+        """
+        noise, before = size / self._sizes[members, 1] ** self._power, self._noise[members]
+        noise = np.maximum(noise, is_again * _RAISE * before)
+        underrated = (is_again | (noise > _FAR_OUT * before)) & (noise < _MOST_NOISE)
+        self.raise_noise(members[underrated], noise[underrated])
+        return underrated
 
     def raise_noise(self, members: Any, noise: Any) -> None:
         """The solver multiplies what it is told by its margin for rounding."""

@@ -95,6 +95,8 @@ class Point(NamedTuple):
     examined: Array
     # What convergence here would amount to: CONVERGED, SINGULAR or INDEFINITE.
     kind: Array
+    # Some point had a finite value, no higher than the iterate's, but derivatives that were not.
+    met_nan: Array
 
     @classmethod
     def before_evaluating(cls, x: Array) -> "Point":
@@ -111,7 +113,13 @@ class Point(NamedTuple):
             step_length=real,
             examined=jnp.bool_(False),
             kind=jnp.int32(int(Status.CONVERGED)),
+            met_nan=jnp.bool_(False),
         )
+
+    def noting(self, trial: "Trial", finite: Array) -> "Point":
+        """With a trial counted. `finite` is about its derivatives too."""
+        is_wanted = jnp.isfinite(trial.fun) & ((self.nfev == 0) | (trial.fun <= self.fun))
+        return self._replace(nfev=self.nfev + 1, met_nan=self.met_nan | (is_wanted & ~finite))
 
     @property
     def running(self) -> Array:

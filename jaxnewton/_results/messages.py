@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxnewton._inputs.names import name_of_entry
-from jaxnewton._status import MESSAGES, SUCCESSES, Status
+from jaxnewton._status import MESSAGES, SUCCESSES, Course, Status
 
 _MAX_NAMES = 6
 _FLOAT32 = " In float32 even moderate collinearity looks singular: try float64."
@@ -15,9 +15,40 @@ _BROKEN_DERIVATIVE = (
     "such as 0**h, sqrt(0) or log(0) causes that, give it a safe input and then its true value: "
     'jnp.where(d > 0, jnp.where(d > 0, d, 1) ** h, 0). Or pass jac="fd", or start elsewhere.'
 )
+_MET_NAN = (
+    "The solve stopped short of points at which the objective is finite and lower, but its "
+    'derivative is not finite, as with 1 / (1 + exp(800)) or 0**h. Pass jac="fd", or rewrite that '
+    "term, for example with jax.nn.sigmoid."
+)
+_COURSES = {
+    Course.GROWS: ("grow", "without limit"),
+    Course.FALLS: ("fall", "without limit"),
+    Course.VANISHES: ("fall", "to 0"),
+}
+_VANISHES = (
+    "The objective keeps falling on the way, and has no minimum short of it. For a standard "
+    "deviation that means that the model fits the data exactly. Fix it, or bound it away from 0."
+)
+_NO_SLOPE = (
+    "{names} can change without changing fun: there is no slope to follow. The objective is "
+    "saturated here, changes in steps, or does not use every parameter. Start nearer the answer, "
+    "or smooth the steps."
+)
+_LEVELS_OFF = (
+    "fun levels off along {names}, and has no strict minimum here. Start elsewhere, or look for a "
+    "parameter that the data do not determine."
+)
+_ACROSS_A_KINK = (
+    "The fit ended on a kink of the model, where no step is lower but the slope is not zero. "
+    "So the minimum is not certified, and pcov describes only one side of it."
+)
 # A message names only arguments that the called function has. These differ from `minimize`.
 _REWORDED = {
-    "curve_fit": {"maxiter": "maxfev", " at x0": " at p0"},
+    "curve_fit": {
+        "maxiter": "maxfev",
+        " at x0": " at p0",
+        MESSAGES[Status.UNCERTIFIED]: _ACROSS_A_KINK,
+    },
     "minimize_marginal": {
         " at x0": " at theta0",
         'Or pass jac="fd", or start': "Or start",
@@ -63,8 +94,10 @@ class _Member:
     """The fields of one member of a batch that its message needs."""
 
     def __init__(self, result: Any, index: tuple[Any, ...]) -> None:
-        fields = result.x, result.status, result._suspects
-        self.x, self.status, self._suspects = jax.tree.map(lambda a: np.asarray(a)[index], fields)
+        fields = result.x, result.status, result._suspects, result._met_nan
+        self.x, self.status, self._suspects, self._met_nan = jax.tree.map(
+            lambda a: np.asarray(a)[index], fields
+        )
 
 
 def _of_one(result: Any) -> str:
@@ -73,6 +106,8 @@ def _of_one(result: Any) -> str:
     is_coarse = any(np.asarray(leaf).dtype == np.float32 for leaf in jax.tree.leaves(result.x))
     if status is Status.SINGULAR and is_coarse:
         text += _FLOAT32
+    if result._met_nan and status in (Status.LINE_SEARCH_FAILED, Status.MAXITER):
+        return _MET_NAN
     signs = np.asarray(() if result._suspects is None else result._suspects)
     if not signs.any():
         return text
@@ -83,16 +118,25 @@ def _of_one(result: Any) -> str:
         return _BROKEN_DERIVATIVE.format(names=names)
     if status is Status.INVALID_BOUNDS:
         return f"The bounds of {names} are invalid. {text}"
-    if status is Status.NO_MINIMUM:
-        clauses = [
-            f"{_names(result.x, chosen)} {verb if chosen.sum() > 1 else verb + 's'} without limit"
-            for chosen, verb in ((signs > 0, "grow"), (signs < 0, "fall"))
-            if chosen.any()
-        ]
-        return f"{', and '.join(clauses)}. {text}"
+    if (signs[signs != 0] == Course.NO_SLOPE).all():
+        return _NO_SLOPE.format(names=names)
+    if status is Status.NO_MINIMUM or (status is not Status.SINGULAR and Course.VANISHES in signs):
+        return _why_no_minimum(result.x, signs) or _LEVELS_OFF.format(names=names)
     if np.count_nonzero(signs) > 1:
         return f"{names} can change together without changing fun. {text}"
     return f"{names} can change without changing fun, to second order. {text}"
+
+
+def _why_no_minimum(x: Any, courses: np.ndarray) -> str | None:
+    clauses = [
+        f"{_names(x, chosen)} {verb if chosen.sum() > 1 else verb + 's'} {where}"
+        for course, (verb, where) in _COURSES.items()
+        if (chosen := courses == course).any()
+    ]
+    if not clauses:
+        return None
+    diverges = np.isin(courses, (Course.GROWS, Course.FALLS)).any()
+    return f"{', and '.join(clauses)}. {MESSAGES[Status.NO_MINIMUM] if diverges else _VANISHES}"
 
 
 def _names(x: Any, chosen: np.ndarray) -> str:

@@ -60,7 +60,7 @@ class Result:
     active_mask: Any = None
     residuals: Any = None
     dispersion: Array | None = None
-    # For each entry of the flattened x, the sign with which it takes part in a failure.
+    # For each entry of the flattened x, the `Course` by which it takes part in a failure.
     _suspects: Array | None = None
     # The lower and the upper bounds of the flattened x, as two rows.
     _bounds: Array | None = None
@@ -74,6 +74,8 @@ class Result:
     _marginal: Any = None
     # From `sandwich`, the covariance that takes the place of `dispersion * hess_inv`.
     _sandwich: Any = None
+    # The solve met a finite value whose derivatives were not.
+    _met_nan: Array | None = None
 
     @property
     def message(self) -> str:

@@ -23,9 +23,11 @@ from jaxnewton._problem.problem import ProblemSpec, Route
 from jaxnewton._results.result import Result
 from jaxnewton._run import implicit, prepare
 from jaxnewton._run.devices import open_mesh
+from jaxnewton._run.forks import note_use_of_jax, refuse_if_forked
 from jaxnewton._run.indices import check_reads_of_x
 from jaxnewton._run.interrupt import run_interruptibly
 from jaxnewton._run.path import Evaluator, Facts
+from jaxnewton._run.second_attempt import needs_differences, with_second_attempt
 from jaxnewton._run.solver import Solver, solver_for
 from jaxnewton._tracing.batch import Batch
 from jaxnewton._tracing.eager import run_eagerly
@@ -73,25 +75,48 @@ def solve(
     if is_staging() or spec.objective.varying_axes:
         return in_xla(Batch.of_one(leaves), leaves)
 
-    def now(batch: Batch, leaves: list[Any]) -> Result:
-        inputs = jax.tree.unflatten(structure, leaves)
-        solver = prepare_solver(iteration, batch, inputs)
-        if solver.path.evaluator is Evaluator.XLA:  # The arrays stay on their devices.
-            solver.explain()
-            return in_xla(batch, leaves)
-        flat = _with_flat_start(spec.objective.layout, batch, inputs)
-        result: Result = jax.device_put(
-            jax.tree.map(np.asarray, run_solver(solver, flat, black_box))
-        )
-        return result
+    result: Result = run_eagerly(
+        functools.partial(_now, iteration, structure, black_box), in_xla, leaves
+    )
+    return result
 
-    result: Result = run_eagerly(now, in_xla, leaves)
+
+def _now(
+    iteration: Iteration,
+    structure: Any,
+    black_box: BlackBox | None,
+    batch: Batch,
+    leaves: list[Any],
+) -> Result:
+    inputs, spec = jax.tree.unflatten(structure, leaves), iteration.spec
+    solver = prepare_solver(iteration, batch, inputs)
+    if solver.path.evaluator is Evaluator.XLA:  # The arrays stay on their devices.
+        solver.explain()
+        result = _in_xla(iteration, structure, batch, leaves)
+    else:
+        result = run_solver(
+            solver, _with_flat_start(spec.objective.layout, batch, inputs), black_box
+        )
+    by_autodiff = spec.gradient in (Route.REVERSE, Route.FORWARD) and not spec.has_one_program
+    may_retry = by_autodiff and solver.facts.is_on_cpu and not iteration.is_sparse
+    if may_retry and (failed := needs_differences(result)).any():
+        again = dataclasses.replace(iteration, spec=spec.by_differences(), holds_kinks=False)
+        few = lambda m: Batch(m.shape, tuple((any(span),) for span in batch.spans))
+        subset = lambda m: (
+            (batch, leaves) if m is None else (few(m), batch.take(jax.device_put(leaves), m))
+        )
+        result = with_second_attempt(
+            result, failed, lambda m: _in_xla(again, structure, *subset(m))
+        )
+    if not isinstance(result.fun, jax.Array):
+        result = jax.device_put(jax.tree.map(np.asarray, result))
     return result
 
 
 def prepare_solver(iteration: Iteration, batch: Batch, inputs: Inputs) -> Solver:
     """For concrete inputs like these, once their `x0` is flat."""
     layout, leaves = iteration.spec.objective.layout, jax.tree.leaves(inputs)
+    note_use_of_jax()
     starts, config = len(layout.shapes), cast(Any, jax.config)
     span = _span_of_start(layout, batch)
     sizes = [size for size, has in zip(batch.shape, span, strict=True) if has]
@@ -166,18 +191,18 @@ def set_up(
         noise=layout.dtype.type(spec.objective.eps) if spec.is_black_box else None,
     )
     iteration = Iteration(spec, method, rules, watch)
-    kinked, rough = _holds_kinks(iteration), _is_rough(iteration)
+    kinked, rough = _holds_kinks(iteration, box is not None), _is_rough(iteration)
     return dataclasses.replace(iteration, holds_kinks=kinked, is_rough=rough), inputs
 
 
-def _holds_kinks(iteration: Iteration) -> bool:
+def _holds_kinks(iteration: Iteration, is_bounded: bool) -> bool:
     """A smooth objective is spared the cost."""
     spec = iteration.spec
     return (
         iteration.method.can_hold_kinks
         and not (iteration.is_sparse or spec.is_black_box)
         and Route.DIFFERENCES not in (spec.gradient, spec.hessian)
-        and may_have_kinks(spec.objective.fun.jaxpr)
+        and may_have_kinks(spec.objective.fun.jaxpr, is_bounded)
     )
 
 
@@ -194,6 +219,7 @@ def _is_rough(iteration: Iteration) -> bool:
 def _in_xla(iteration: Iteration, structure: Any, batch: Batch, leaves: list[Any]) -> Result:
     if iteration.spec.is_black_box:
         raise TypeError(f"This solve is being differentiated or compiled. {NOT_TRACEABLE}")
+    refuse_if_forked()
     member = lambda iteration, leaves: _jitted(iteration)(structure.unflatten(leaves))
     run = lambda iteration: batch.vmap(functools.partial(member, iteration))(leaves)
     is_concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
@@ -252,6 +278,7 @@ def as_result(iteration: Iteration, solution: Solution, calibration: Any, bounds
         active_mask=active,
         _suspects=outcome.suspects,
         _bounds=bounds,
+        _met_nan=point.met_nan,
     )
 
 

@@ -28,6 +28,10 @@ _METHODS = frozenset(
 )
 
 
+class NotInJax(AttributeError):
+    """Names a function of NumPy's or SciPy's that JAX lacks."""
+
+
 def call_with_stand_ins(function: Callable[..., Any], *args: Any) -> Any:
     return _unwrap(function(*map(_wrap, args)))
 
@@ -75,7 +79,7 @@ class StandIn(NDArrayOperatorsMixin):
             return _piecewise(*args, **options)
         module = jnp.linalg if "linalg" in function.__module__ else jnp
         module = jnp.fft if "fft" in function.__module__ else module
-        return _apply(function, lambda: getattr(module, function.__name__), args, options)
+        return _apply(function, lambda: _find(function.__name__, "numpy", module), args, options)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         value = _unwrap(self)
@@ -159,10 +163,17 @@ def _ufunc(ufunc: Any, method: str) -> Any:
     if name in _OWN_UFUNCS:
         found = _OWN_UFUNCS[name]
     elif getattr(np, name, None) is ufunc:
-        found = getattr(jnp, name)
+        found = _find(name, "numpy", jnp)
     else:
-        found = getattr(_special(), name, None) or getattr(jnp, name)
+        found = _find(name, "scipy.special", _special(), jnp)
     return found if method == "__call__" else getattr(found, method)
+
+
+def _find(name: str, package: str, *modules: Any) -> Any:
+    for module in modules:
+        if hasattr(module, name):
+            return getattr(module, name)
+    raise NotInJax(f"JAX has no {package}.{name}")
 
 
 def _special() -> Any:

@@ -6,20 +6,20 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxnewton._tracing.walk import called, interpret, primitives
 
-_CONSTANT, _SMOOTH, _PIECEWISE = range(3)
+_CONSTANT, _SMOOTH, _SPECIAL_POINT, _PIECEWISE = range(4)
 # These choose between formulas, or hide what they do.
 _CHOICES = frozenset(
     "lt le gt ge max min abs sign clamp floor ceil round rem reduce_max reduce_min cummax cummin "
     "argmax argmin sort top_k pure_callback".split()
 )
 # These choose only to avoid overflow.
-_SMOOTH_CALLS = ("logaddexp", "logaddexp2", "_softmax", "_logsumexp_impl")
+_SMOOTH_CALLS = ("logaddexp", "logaddexp2", "_softmax", "_logsumexp_impl", "_xlogy", "xlogy")
 
 
-def may_have_kinks(jaxpr: Any) -> bool:
-    """In its first output."""
+def may_have_kinks(jaxpr: Any, is_bounded: bool) -> bool:
+    """In its first output. A formula for one point, as at `x == 0`, matters only on a bound."""
     kinds = [_CONSTANT] * (len(jaxpr.invars) - 1) + [_SMOOTH]
-    return _run(jaxpr, kinds)[0] == _PIECEWISE
+    return _run(jaxpr, kinds)[0] >= (_SPECIAL_POINT if is_bounded else _PIECEWISE)
 
 
 def may_be_rough(jaxpr: Any) -> bool:
@@ -60,6 +60,8 @@ def _apply(equation: Any, kinds: list[int]) -> list[int]:
         nested = map(primitives, jaxprs_in_params(equation.params))
         if _CHOICES & {equation.primitive.name}.union(*nested):
             kind = _PIECEWISE
+        elif equation.primitive.name in ("eq", "ne"):
+            kind = max(kind, _SPECIAL_POINT)
     return [kind] * len(equation.outvars)
 
 
