@@ -290,12 +290,13 @@ def test_a_derivative_that_alone_is_not_finite_is_named():
     hill = lambda power: (
         lambda x: jnp.sum((x[0] + (x[1] - x[0]) / (1 + power(dose / x[2], x[3])) - y) ** 2)
     )
-    result = jn.minimize(hill(jnp.power), [0, 1, 1, 1.5])
+    # An eager call would go on by differences.
+    result = jax.jit(lambda: jn.minimize(hill(jnp.power), [0, 1, 1, 1.5]))()
     assert status(result) is Status.NONFINITE_START
     assert all(part in result.message for part in ("is finite", "x[2]", "jnp.where", 'jac="fd"'))
     assert "x[0]" not in result.message
     safe = lambda d, h: jnp.where(d > 0, jnp.where(d > 0, d, 1) ** h, 0)
-    for power, jac in ((jnp.power, "fd"), (safe, None)):
+    for power, jac in ((jnp.power, "fd"), (jnp.power, None), (safe, None)):
         result = jn.minimize(hill(power), [0, 1, 1, 1.5], jac=jac)
         assert result.success
         assert_allclose(result.fun, 2.96229e-4, rtol=1e-5)

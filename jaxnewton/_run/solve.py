@@ -72,7 +72,8 @@ def solve(
     iteration, inputs = set_up(spec, method, x0, params, box, options)
     leaves, structure = jax.tree.flatten(inputs)
     in_xla = functools.partial(_in_xla, iteration, structure)
-    if is_staging() or spec.objective.varying_axes:
+    # A sparse Hessian holds its batch in its structure, so only JAX's own `vmap` can map it.
+    if is_staging() or spec.objective.varying_axes or iteration.is_sparse:
         return in_xla(Batch.of_one(leaves), leaves)
 
     result: Result = run_eagerly(
@@ -98,7 +99,7 @@ def _now(
             solver, _with_flat_start(spec.objective.layout, batch, inputs), black_box
         )
     by_autodiff = spec.gradient in (Route.REVERSE, Route.FORWARD) and not spec.has_one_program
-    may_retry = by_autodiff and solver.facts.is_on_cpu and not iteration.is_sparse
+    may_retry = by_autodiff and solver.facts.is_on_cpu
     if may_retry and (failed := needs_differences(result)).any():
         again = dataclasses.replace(iteration, spec=spec.by_differences(), holds_kinks=False)
         few = lambda m: Batch(m.shape, tuple((any(span),) for span in batch.spans))
