@@ -24,4 +24,4 @@ KINKED = [
 @pytest.mark.parametrize("function", SMOOTH + KINKED)
 def test_kinks_are_told_from_choices_among_constants(function):
     traced = jax.make_jaxpr(lambda x: jnp.sum(function(x)))(np.ones(3))
-    assert may_have_kinks(traced.jaxpr) == (function in KINKED)
+    assert may_have_kinks(traced.jaxpr, is_bounded=False) == (function in KINKED)

@@ -8,8 +8,10 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxnewton as jn
-from jaxnewton._api.laplace import _pattern
+from jaxnewton._inputs.layout import as_arrays
+from jaxnewton._problem.objective import trace_objective
 from jaxnewton._sparse.assembly import AssembledPattern
+from jaxnewton._sparse.problem import find_pattern
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -39,6 +41,11 @@ def poisson(predictor):
     return joint
 
 
+def is_assembled(joint, args):
+    objective, params, _ = trace_objective(joint, *as_arrays(U, "u0"), args, False)
+    return isinstance(find_pattern("auto", objective, params), AssembledPattern)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("predictor", "seeds"),
@@ -47,7 +54,7 @@ def poisson(predictor):
 def test_the_hessian_for_each_set_of_indices(predictor, seeds):
     for seed in seeds:
         joint, args = poisson(predictor), (0.7, *indices(seed))
-        assert isinstance(_pattern(joint, U, args, "auto", False), AssembledPattern)
+        assert is_assembled(joint, args)
         found = jn.minimize(joint, U, args, sparsity="auto", maxiter=0).hess.todense()
         assert_allclose(found, jax.jit(jax.hessian(joint))(U, *args), atol=1e-10)
 
@@ -58,7 +65,7 @@ def test_the_laplace_gradient_with_a_sparse_design():
     entries = np.stack([np.tile(np.arange(ROWS), 2), np.append(i, LEVELS + j)], axis=1)
     design = BCOO((np.append(T, T**2 / 4), entries), shape=(ROWS, U.size))
     joint = poisson(lambda u, *_: design @ u)
-    assert isinstance(_pattern(joint, U, (0.7, i, j), "auto", False), AssembledPattern)
+    assert is_assembled(joint, (0.7, i, j))
     sparse, dense = (
         jax.value_and_grad(lambda s, how=how: jn.laplace(joint, U, (s, i, j), sparsity=how)[0])(0.7)
         for how in ("auto", None)

@@ -26,6 +26,8 @@ ON_KINK = 2
 _INVOLVED = 1e-2
 # A parameter has not moved if by under the first share of its start, and vanishes under the second.
 _UNMOVED, _VANISHED = 1e-3, 1e-3
+# The funnel of a normal likelihood with exact data is slow: `maxiter` may leave sd at 1e-3.
+_PLUNGED = 1e-2
 _DEGENERATE = (Status.SINGULAR, Status.NO_MINIMUM)
 # Rounding noise on a plateau can cause these. They stand unless the walk finds one.
 _AMBIGUOUS = (
@@ -152,10 +154,11 @@ def _suspects(
         named |= task.box.invalid
     courses = jnp.where(named, _courses(task, point, final, start), 0)
     # As `log(sd)` does, f falls by as much for each further factor by which the parameter shrinks.
-    plunges = (jnp.abs(point.x) < _VANISHED**2 * jnp.abs(start)) & (point.fun < 0)
-    plunges &= jnp.abs(point.jac * point.x) > _VANISHED * jnp.abs(point.fun)
+    plunges = (jnp.abs(point.x) < _PLUNGED * jnp.abs(start)) & (point.fun < 0)
+    plunges &= point.jac * point.x > _VANISHED * jnp.abs(point.fun)
     plunges &= is_one_of(point.status, (Status.MAXITER, Status.LINE_SEARCH_FAILED, *_DEGENERATE))
-    return jnp.where(jnp.any(plunges), plunges * int(Course.VANISHES), courses).astype(jnp.int8)
+    courses = jnp.where(jnp.any(plunges), 0, courses)
+    return jnp.where(plunges, int(Course.VANISHES), courses).astype(jnp.int8)
 
 
 def _courses(task: Task, point: Point, final: FinalCurvature, start: Array) -> Array:
