@@ -100,10 +100,8 @@ def score(perturbed: int, name: str) -> dict[str, Score]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--perturbed", type=int, default=20, help="moved copies of each start")
-    run, names = (
-        functools.partial(score, parser.parse_args().perturbed),
-        sorted(nist_problems.MODELS),
-    )
+    run = functools.partial(score, parser.parse_args().perturbed)
+    names = sorted(nist_problems.MODELS)
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
         scores = dict(zip(names, workers.map(run, names), strict=True))
     print(f"| Solver | Six digits, of {2 * len(names)} | Fewest digits | Moved starts solved |")

@@ -38,10 +38,8 @@ def _run(who: str, name: str, n: int, points: int, calls: int) -> None:
         jax.block_until_ready(jax.numpy.ones(1) + 1)  # Imports and JAX's start are not timed.
     curve_fit = jn.curve_fit if who == "ours" else scipy.optimize.curve_fit
     rng, count = np.random.default_rng(0), n // 3
-    model, x = (
-        {"gaussians": gaussians, "lorentzians": lorentzians}[name],
-        np.linspace(0, count, points),
-    )
+    model = {"gaussians": gaussians, "lorentzians": lorentzians}[name]
+    x = np.linspace(0, count, points)
     sizes = rng.uniform(1, 3, count), np.arange(count) + 0.5, rng.uniform(0.15, 0.25, count)
     truth, fits = np.column_stack(sizes), []
     start, times = (truth * [1.2, 1, 1.2] + [0, 0.05, 0]).ravel(), []

@@ -258,10 +258,8 @@ def test_ctrl_c_stops_a_long_batch(request):
     slow = lambda x, c: jax.lax.fori_loop(0, 20_000, lambda _, y: jnp.sin(y) + x / 100, c) + x * x
     solve = jax.vmap(lambda c: jn.minimize(slow, 0.0, c))
     assert solve(np.ones(4)).success.all()
-    threads, timer = (
-        threading.active_count(),
-        threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)),
-    )
+    threads = threading.active_count()
+    timer = threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         timer.start()
         solve(np.ones(2_000_000))

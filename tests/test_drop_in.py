@@ -121,11 +121,9 @@ def test_a_multiplier_is_checked_against_values(transform):
     assert_allclose(held.x, [*stats.gumbel_r.fit(light), 0], rtol=1e-6)
 
 
-NU, DOSES, NEAR = (
-    np.logspace(10, 14, 9),
-    np.append(0, np.logspace(-2, 2, 11)),
-    np.linspace(1, 2, 100),
-)
+NU = np.logspace(10, 14, 9)
+DOSES = np.append(0, np.logspace(-2, 2, 11))
+NEAR = np.linspace(1, 2, 100)
 LINE = [0.01, 0.03, 0.55, 2.40, 4.01, 2.43, 0.52, 0.06, -0.01]
 TEXTBOOK = {
     "a far tail": (
@@ -194,10 +192,8 @@ def test_a_noisy_ode_solver(method):
         flow = lambda t, u: [u[1], a * u[0] + b * u[1]]
         return integrate.solve_ivp(flow, (0, 10), [5e-4, 0.2], method, t, **tolerances).y[0]
 
-    t, exact = (
-        np.linspace(0, 10, 100),
-        functools.partial(model, method="DOP853", rtol=1e-11, atol=1e-13),
-    )
+    t = np.linspace(0, 10, 100)
+    exact = functools.partial(model, method="DOP853", rtol=1e-11, atol=1e-13)
     for y in np.random.default_rng(0).normal(exact(t, -2, -0.3), 0.01, (4, 100)):
         popt, pcov = jn.curve_fit(counted := Counted(model), t, y, (-1.5, -0.2))
         best, covariance = scipy.optimize.curve_fit(exact, t, y, (-2, -0.3))

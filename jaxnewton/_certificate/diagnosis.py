@@ -147,10 +147,8 @@ def _measure(
     sizes = span_for(jnp.minimum(jnp.abs(progress.first_fun - point.fun), size_of_f))
     # The cubic term of f is below its noise.
     short = scaled_norm(span_for(size_of_f), d) <= spec.precision ** (1 / 3)
-    hidden, curvature = (
-        jnp.where(short, task.fscale, 0),
-        jnp.abs(evidence.min_eigenvalue + evidence.shift),
-    )
+    hidden = jnp.where(short, task.fscale, 0)
+    curvature = jnp.abs(evidence.min_eigenvalue + evidence.shift)
     floor = spec.least_gain * magnitude + spec.decrement_noise(magnitude, terms + hidden, curvature)
     # Over a short step the slopes are more trustworthy than the values.
     noise = spec.value_noise(magnitude, terms) + jnp.where(short, task.eps**0.5 * size_of_f, 0)

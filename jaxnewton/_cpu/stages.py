@@ -21,10 +21,8 @@ class _Calls:
     def __init__(self, solver: CompiledStages, shape: tuple[int, ...], spans: list[Any]) -> None:
         self._solver, self._shape, self._spans = solver, shape, spans
         self._packed = [*HEADER_RUNS, *solver.state_runs, *solver.inquiry_runs]
-        self._view, self._order = (
-            View.of(solver.state),
-            [s.name.lower() for s in solver.iteration.order_of_stages],
-        )
+        self._view = View.of(solver.state)
+        self._order = [s.name.lower() for s in solver.iteration.order_of_stages]
 
     def _call(self, names: list[str], given: Sequence[Any], results: Sequence[Any]) -> Call:
         solver = self._solver

@@ -255,10 +255,8 @@ def _is_by_parameter(name: str, parts: Any, shape: tuple[int, ...], n: int, batc
     if not shape or len(parts) != (n or len(parts)) or shape[-1] != len(parts):
         return bool(shape) and len(parts) == n
     is_matrix = type(parts) is list and all(type(part) is list for part in parts)
-    by_parameter, by_member = (
-        _broadcasts(shape, batch),
-        _broadcasts((len(parts), *shape[:-1]), batch),
-    )
+    by_parameter = _broadcasts(shape, batch)
+    by_member = _broadcasts((len(parts), *shape[:-1]), batch)
     if by_parameter and by_member and not is_matrix and len(parts) > 1:
         raise ValueError(
             f"{name} has {len(parts)} arrays of shape {shape}, which could be one for each "

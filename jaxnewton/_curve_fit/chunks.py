@@ -83,10 +83,8 @@ def _warn_if_gaps_matter(
         for measure in (gaps[:, 0], gaps[:, -1], gaps.sum(1))
         if measure.any()
     }:
-        own, p = (
-            x[i] if is_own_x else x,
-            just_inside(fit.x[i], *(() if fit._bounds is None else fit._bounds[i])),
-        )
+        own = x[i] if is_own_x else x
+        p = just_inside(fit.x[i], *(() if fit._bounds is None else fit._bounds[i]))
         # A model with arrays of its own length fails without the points, and so cannot differ.
         with np.errstate(all="ignore"), contextlib.suppress(ValueError, IndexError, TypeError):
             whole, alone = (np.asarray(settings.f(a, *p)) for a in (own.copy(), own[..., kept[i]]))

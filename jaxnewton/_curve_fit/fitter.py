@@ -264,10 +264,8 @@ def _with_second_attempts(
         fit = with_second_attempt(fit, failed, lambda members: in_python(members).fit)
     failed = ~fit.success & np.isin(fit.status, _STALLED) & ~needs_differences(fit)
     if fitter.problem.may_have_kinks and failed.any():
-        given, flags = (
-            padded(points) if fitted.length else points,
-            batched._replace(start=batched.y),
-        )
+        given = padded(points) if fitted.length else points
+        flags = batched._replace(start=batched.y)
 
         def along_kinks(members: Any) -> Result:
             stalled = own(members, given)._replace(
@@ -299,14 +297,10 @@ def _discrepancy(settings: Settings, points: Points, batched: Points, fit: Resul
     near, *values = fit.aux[-1 - len(functions) :]
     if batched.y:
         index = (int(np.argmax(fit.success)),)
-        points, (near, *values) = (
-            member_of(points, batched, index),
-            (a[index] for a in (near, *values)),
-        )
-    x, is_padded = (
-        settings.opaque_x if points.x is None else points.x,
-        fit.aux[0].shape[-1] > points.y.size > 1,
-    )
+        points = member_of(points, batched, index)
+        near, *values = (a[index] for a in (near, *values))
+    x = settings.opaque_x if points.x is None else points.x
+    is_padded = fit.aux[0].shape[-1] > points.y.size > 1
     if is_padded and points.y.ndim == 1:
         values = [a[: points.y.size] if a.ndim else a for a in values]
     weights = None if settings.is_covariance else points.weights, None

@@ -163,10 +163,8 @@ def _on_simplex(gram: Array, errors: Array) -> Array:
 
     def exchange(_: Any, weights: Array) -> Array:
         slope = jnp.sum(gram * weights, axis=1) + errors
-        gains, loses = (
-            order == jnp.argmin(slope),
-            order == jnp.argmax(jnp.where(weights > 0, slope, -jnp.inf)),
-        )
+        gains = order == jnp.argmin(slope)
+        loses = order == jnp.argmax(jnp.where(weights > 0, slope, -jnp.inf))
         move = gains.astype(gram.dtype) - loses
         length = -jnp.sum(jnp.where(move != 0, move * slope, 0)) / jnp.sum(
             gram * move * move[:, None]

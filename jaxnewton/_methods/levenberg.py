@@ -236,10 +236,8 @@ class Levenberg(HalvingMethod):
         assert hess is not None
         if self.stops_early:
             point, search, progress = state.point, state.search, state.progress
-            walled, heading = (
-                kinks.as_bounds(task, point.x, search.kinks),
-                progress.heading(point, search.direction),
-            )
+            walled = kinks.as_bounds(task, point.x, search.kinks)
+            heading = progress.heading(point, search.direction)
             point, final = by_true_hessian(walled, point, progress.unit, heading, hess)
             final = final._replace(kinks=kinks.gaps(point.x, search.kinks, final.free))
         else:

@@ -89,10 +89,8 @@ class TrustRegion(Method):
         ones, zeros, none = jnp.ones_like(x), jnp.zeros_like(x), jnp.int32(0)
         point, identity = Point.before_evaluating(x), jnp.eye(x.size, dtype=x.dtype)
         monitor = Monitor(none, jnp.zeros_like(x, jnp.int32), point.fun, jnp.abs(x))
-        region, escape = (
-            Region(ones, ones),
-            Escape(none, zeros, jnp.bool_(False), point.fun + jnp.inf),
-        )
+        region = Region(ones, ones)
+        escape = Escape(none, zeros, jnp.bool_(False), point.fun + jnp.inf)
         return TrustRegionState(point, identity, region, zeros, monitor, escape, Differences.at(x))
 
     def is_busy(self, state: TrustRegionState) -> Array:

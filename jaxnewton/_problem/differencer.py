@@ -41,10 +41,8 @@ class Differencer:
         self, spec: ProblemSpec, black_box: BlackBox, x0: Any, box: Box | None, noise: Any
     ) -> None:
         self._spec, self._black_box, self._box = spec, black_box, box
-        self._is_squares, self._has_jac = (
-            isinstance(spec, SquaresSpec),
-            spec.gradient is Route.GIVEN,
-        )
+        self._is_squares = isinstance(spec, SquaresSpec)
+        self._has_jac = spec.gradient is Route.GIVEN
         self._inner = None if box is None else interior(box, x0)
         self._sizes = StepSizes(x0, noise, 1 if self._is_squares else 2)
         self._numbers = np.arange(len(x0))
@@ -194,10 +192,8 @@ class Differencer:
         # Half the second derivative times a**2, and the first times a.
         halves = (ahead - behind * (a * _inverse(b))[..., None]) * (a * _inverse(a - b))[..., None]
         over_a = _inverse(a)
-        slopes, weights = (
-            (ahead - halves) * over_a[..., None],
-            r if self._is_squares else np.ones_like(r),
-        )
+        slopes = (ahead - halves) * over_a[..., None]
+        weights = r if self._is_squares else np.ones_like(r)
         bends = np.sqrt(
             np.concatenate([np.vecdot(halves, halves), np.vecdot(mixed, mixed)], 1).max(1)
         )

@@ -41,12 +41,10 @@ class _PointByPoint(BlackBox):
     def __init__(
         self, functions: tuple[Any, ...], layout: Layout, has_aux: bool, *extras: Any
     ) -> None:
-        self._functions, self._layout, self._has_aux, self._extras = (
-            functions,
-            layout,
-            has_aux,
-            extras,
-        )
+        self._functions = functions
+        self._layout = layout
+        self._has_aux = has_aux
+        self._extras = extras
         self._structure: Any
         self._leaves, self._structure = jax.tree.flatten(extras)
         self._traced = [i for i, a in enumerate(self._leaves) if isinstance(a, jax.core.Tracer)]

@@ -34,10 +34,8 @@ class StepSizes:
         self._extent = np.where(x0 == 0, 1, abs(x0))
         self._scale = self._extent.copy()
         # The size of the function, and that of its terms; and those over a parameter's own.
-        self._sizes, self._ratio = (
-            np.full((len(x0), 2), np.inf, x0.dtype),
-            np.ones_like(self._scale),
-        )
+        self._sizes = np.full((len(x0), 2), np.inf, x0.dtype)
+        self._ratio = np.ones_like(self._scale)
 
     def steps(self, members: Any, order: int) -> Any:
         noise = self._noise[members, None]

@@ -29,10 +29,8 @@ _FIELDS = ("x", "fun", "hess", "status", "success", "active_mask", "_bounds", "_
 def completed(fit: Result, traced: Traced, loss: str) -> Result:
     """The solve's result with the user's `aux`, the residuals and the dispersion."""
     flat, (raw, kept, scale, aux) = traced.aux.rebuild(fit.aux)
-    settings, arrays = (
-        (traced.shape, loss),
-        (_fields(fit), flat if raw is None else raw, kept, scale),
-    )
+    settings = traced.shape, loss
+    arrays = _fields(fit), flat if raw is None else raw, kept, scale
     if isinstance(fit.fun, np.ndarray):  # A loop of `curve_fit` has no time to look at each array.
         with np.errstate(all="ignore"):
             changes, count, where = _description(np, settings, *arrays)

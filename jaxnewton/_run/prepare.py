@@ -115,10 +115,8 @@ def make_spec(
         program, values = trace_derivative(
             "hess", hess, hessian_flattener(pattern), objective, args
         )
-        objective, params = (
-            dataclasses.replace(objective, hess=program),
-            params._replace(hess=values),
-        )
+        objective = dataclasses.replace(objective, hess=program)
+        params = params._replace(hess=values)
     spec = choose_routes(objective, jac == "fd", hess == "fd")
     # The cached recipe has an earlier trace, whose rules may read variables since rebound.
     spec = dataclasses.replace(spec, objective=objective)

@@ -128,10 +128,8 @@ def prepare_solver(iteration: Iteration, batch: Batch, inputs: Inputs) -> Solver
         and jax.sharding.get_abstract_mesh().empty
         and all(a.devices() == {jax.local_devices()[0]} for a in leaves if isinstance(a, jax.Array))
     )
-    flat, structure = (
-        Batch(batch.shape, (span, *batch.spans[starts:])),
-        jax.tree.structure(inputs._replace(x0=x0)),
-    )
+    flat = Batch(batch.shape, (span, *batch.spans[starts:]))
+    structure = jax.tree.structure(inputs._replace(x0=x0))
     known = {"is_eager": True, "is_on_cpu": is_on_cpu}
     return solver_for(Facts.of(iteration, flat, structure, [x0, *leaves[starts:]], **known))
 
@@ -155,10 +153,8 @@ def _span_of_start(layout: Layout, batch: Batch) -> tuple[bool, ...]:
 
 
 def _with_flat_start(layout: Layout, batch: Batch, inputs: Inputs) -> list[Any]:
-    span, parts = (
-        _span_of_start(layout, batch),
-        zip(jax.tree.leaves(inputs.x0), batch.spans, layout.sizes, strict=False),
-    )
+    span = _span_of_start(layout, batch)
+    parts = zip(jax.tree.leaves(inputs.x0), batch.spans, layout.sizes, strict=False)
     spread = ((batch.spread(np.asarray(a), own, span), size) for a, own, size in parts)
     rows = [part.reshape(*part.shape[: sum(span)], size) for part, size in spread]
     return jax.tree.leaves(

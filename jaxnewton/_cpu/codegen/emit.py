@@ -212,10 +212,8 @@ class Emitter:
 
     def _load(self, buffer: Node, position: Node) -> str:
         ir, varying = self.ir, buffer.varying or position.varying
-        kind, (place, is_one) = (
-            ir.vector(scalar_type(buffer.dtype), varying),
-            self._places(buffer, position),
-        )
+        kind = ir.vector(scalar_type(buffer.dtype), varying)
+        place, is_one = self._places(buffer, position)
         if is_one:
             return ir.from_memory(self.code.load(kind, place), buffer.dtype, varying)
         value = "poison"
@@ -334,11 +332,9 @@ class Emitter:
         self._values[block] = None
 
     def _loop(self, block: Block) -> None:
-        code, carries, results = (
-            self.code,
-            self._schedule.carries[block],
-            self._schedule.results[block],
-        )
+        code = self.code
+        carries = self._schedule.carries[block]
+        results = self._schedule.results[block]
         kinds = {c: self.ir.type(c.dtype, c.varying) for c in carries if buffer_size(c) is None}
         places = {
             c: code.variable(k, self._get(block.carries[c][0], c.varying)) for c, k in kinds.items()
