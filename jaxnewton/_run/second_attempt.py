@@ -23,15 +23,15 @@ def with_second_attempt(
 ) -> Result:
     """`solve` gets the flat numbers of the `failed` members, or `None` if there is no batch.
 
-    Its result is taken where it `is_taken`; by default, where it is a success or no higher.
+    Its result is taken where it `is_taken`; by default, where it is a success or lower.
     """
     shape, members = failed.shape, np.flatnonzero(failed)
     second = jax.device_get(solve(members if shape else None))
     # Any further arrays of the first `aux` are kept as they are.
     aux, further = first.aux[: len(second.aux)], first.aux[len(second.aux) :]
     first = jax.device_get(dataclasses.replace(first, aux=aux))
-    is_higher = second.fun > np.ravel(first.fun)[members]
-    taken = np.ravel(is_taken(second) if is_taken else second.success | ~is_higher)
+    is_lower = (second.nit > 0) & (second.fun < np.ravel(first.fun)[members])
+    taken = np.ravel(is_taken(second) if is_taken else second.success | is_lower)
 
     def merge(old: Any, new: Any) -> Any:
         own = np.shape(old)[len(shape) :]
