@@ -26,6 +26,8 @@ class Squares(Dense):
     plain: Dense
     # J has lost rank if J'J, scaled to a unit diagonal, has an eigenvalue below this.
     least: Any
+    # A result shows `J'J + S` and its inverse, in place of J'J and its inverse.
+    shows_whole: bool = False
 
     def empty(self, x: Array) -> Array:
         return jnp.zeros((3, x.size, x.size), x.dtype)
@@ -76,8 +78,12 @@ class Squares(Dense):
         return solution
 
     def inverse(self, h: Array) -> Array:
-        """The inverse of J'J."""
+        """The inverse of what `export` gives."""
         fixed = lax.stop_gradient(h)
+        if self.shows_whole:
+            identity = jnp.eye(h.shape[-1], dtype=h.dtype)
+            solved = self.factor_solve(fixed, jnp.zeros_like(identity[0]), identity)[0]
+            return _as_inverse(self.export(h), self.plain.export(solved))
 
         def through_factor() -> Array:
             root = self._inverse_root(fixed, jnp.zeros_like(fixed[0, 0]))
@@ -87,7 +93,7 @@ class Squares(Dense):
         return _as_inverse(h[GRAM], rarely(jnp.any(fixed[FACTOR] != 0), through_factor, quickly))
 
     def export(self, h: Array) -> Array:
-        return self.plain.export(h[GRAM])
+        return self.plain.export(h[GRAM] + h[SECOND_ORDER] if self.shows_whole else h[GRAM])
 
     def factor(self, matrix: Array) -> Array:
         """The R of a QR factorisation."""

@@ -25,12 +25,13 @@ class SquaresSpec(ProblemSpec):
     jacobian: Route
     # The second-order term costs several Jacobians, so it is asked for only where it matters.
     defers_second_order: bool = dataclasses.field(default=False, kw_only=True)
+    # The sum is a deviance, so the information is its whole Hessian, and not J'J.
+    is_likelihood: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     def curvature(self) -> Squares:
-        return Squares(
-            dense_curvature(self.objective.layout.n, self.max_small), self.least_curvature
-        )
+        plain = dense_curvature(self.objective.layout.n, self.max_small)
+        return Squares(plain, self.least_curvature, self.is_likelihood)
 
     @property
     def gradient_error(self) -> Any:
@@ -62,7 +63,8 @@ class SquaresSpec(ProblemSpec):
         return noise
 
     def by_differences(self) -> ProblemSpec:
-        return SquaresSpec(self.objective, *[Route.DIFFERENCES] * 3)
+        routes = [Route.DIFFERENCES] * 3
+        return SquaresSpec(self.objective, *routes, is_likelihood=self.is_likelihood)
 
     def bind(self, params: Params, typical: Array | None = None, box: Box | None = None) -> Problem:
         return SquaresProblem(self, params, typical, box)
