@@ -29,6 +29,7 @@ from jaxnewton._cpu.translate.table import RULES
 from jaxnewton._curvature.squares import FACTOR
 from jaxnewton._inputs.switches import explain
 from jaxnewton._methods.iteration import Inputs
+from jaxnewton._problem.arrow import ArrowSpec
 from jaxnewton._problem.objective import Params
 from jaxnewton._problem.problem import UNIT_VECTORS, Problem, ProblemSpec, Route
 from jaxnewton._problem.squares import SquaresProblem, SquaresSpec
@@ -54,7 +55,7 @@ def is_in_blocks(spec: ProblemSpec) -> bool:
 
 
 def _style_for(spec: ProblemSpec, across_rows: bool) -> Style:
-    jaxpr, n = spec.objective.fun.jaxpr, spec.objective.layout.n
+    jaxpr, n = spec.objective.fun.jaxpr, spec.columns
     if is_in_blocks(spec):
         return Style(True, 4, 16)
     if n <= (MAX_ACROSS_ROWS if across_rows else MAX_IN_LANES):
@@ -207,7 +208,7 @@ class _Seeded(Program):
 
 def _with_hessian(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     fun, jac, hess = problem.all_derivatives(x)
-    if problem.spec.hessian is Route.GIVEN:
+    if problem.spec.hessian is Route.GIVEN or isinstance(problem.spec, ArrowSpec):
         return fun, jac, hess
     # Mirror one triangle, and the other is never computed.
     kept = np.triu(np.ones(hess.shape, bool))

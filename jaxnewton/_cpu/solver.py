@@ -115,7 +115,7 @@ class CompiledStages:
 
     @property
     def _style(self) -> Style:
-        n, unrolled = self.inputs.x0.shape[0], self.iteration.spec.max_small
+        n, unrolled = self.iteration.spec.columns, self.iteration.spec.max_small
         if n <= unrolled:
             return Style(False, max(n + 2, 8), 200)
         return Style(False, 4, 16, MAX_PARAMETERS) if unrolled else Style(False, 1, 1)

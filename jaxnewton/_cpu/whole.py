@@ -43,11 +43,11 @@ def whole_solve(
     iteration: Iteration, batch: Batch, structure: Any, avals: tuple[Any, ...]
 ) -> WholeSolve:
     """For inputs whose members have these types."""
-    spec, n = iteration.spec, iteration.spec.objective.layout.n
+    spec, n = iteration.spec, iteration.spec.columns
     pairs = zip(avals, batch.spans, strict=True)
     own_bytes = sum(a.size * a.dtype.itemsize for a, span in pairs if any(span))
     across_rows = batch.size < lanes_for(spec.objective.layout.dtype) or own_bytes > _MAX_LANE_BYTES
-    if isinstance(spec, SquaresSpec) and _is_better_in_blocks(spec, across_rows, batch.size):
+    if type(spec) is SquaresSpec and _is_better_in_blocks(spec, across_rows, batch.size):
         deferring = dataclasses.replace(spec, defers_second_order=True)
         # The threads that the members leave idle share the rows of each.
         layout = True, max(1, iteration.mode.threads // batch.size)

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 from jax import Array
 
 
-class Curvature(Protocol):
+class _Matrix(Protocol):
     """Numerical trouble never raises: it shows as NaN or as a pivot that is not positive."""
 
     def empty(self, x: Array) -> Array:
@@ -24,14 +24,19 @@ class Curvature(Protocol):
         The matrix is positive definite, and the solution valid, only if every pivot is positive.
         """
 
-    def solve_indefinite(self, h: Array, b: Array) -> tuple[Array, Array]:
-        """`H^-1 b` for any symmetric H, and whether H is singular."""
+    def export(self, h: Array) -> Any:
+        """The Hessian as a result shows it."""
+
+
+class Storage(_Matrix, Protocol):
+    """Of one matrix."""
+
+    def masked(self, h: Array, rows: Array, columns: Array, identity: bool = False) -> Array:
+        """H in these rows and columns. Elsewhere zeros, or the `identity`."""
+
+
+class Curvature(_Matrix, Protocol):
+    """Of a Hessian, which may be a sum of several matrices."""
 
     def solve(self, h: Array, b: Array) -> Array:
         """`H^-1 b` for a positive definite H, differentiable to any order."""
-
-    def logdet(self, h: Array) -> Array:
-        """`log(det(H))`, differentiable. NaN unless H is positive definite."""
-
-    def export(self, h: Array) -> Any:
-        """The Hessian as a result shows it."""

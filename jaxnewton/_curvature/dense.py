@@ -21,8 +21,12 @@ class Dense:
         n = h.shape[0]
         return lax.slice(h.reshape(n * n), (0,), (n * n,), (n + 1,))
 
+    def masked(self, h: Array, rows: Array, columns: Array, identity: bool = False) -> Array:
+        rest = jnp.eye(len(rows), dtype=h.dtype) if identity else 0
+        return jnp.where(rows[:, None] & columns[None], h, rest)
+
     def restrict(self, h: Array, free: Array) -> Array:
-        return jnp.where(free[:, None] & free[None], h, jnp.eye(len(free), dtype=h.dtype))
+        return self.masked(h, free, free, identity=True)
 
     def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         factor = lax.linalg.cholesky(h + jnp.diag(shift), symmetrize_input=False)

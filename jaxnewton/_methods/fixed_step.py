@@ -1,10 +1,12 @@
 """Plain Newton, as the textbooks state it."""
 
 import dataclasses
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnewton._curvature.dense import Dense
 from jaxnewton._inputs import checks
 from jaxnewton._methods.descent import (
     DescentMethod,
@@ -15,6 +17,7 @@ from jaxnewton._methods.descent import (
     with_plan,
 )
 from jaxnewton._problem.task import Task, Trial, all_finite
+from jaxnewton._sparse.curvature import Sparse
 from jaxnewton._status import Status
 from jaxnewton._steps.active_set import ActiveSet
 from jaxnewton._steps.shift import Spectrum, solve_shifted
@@ -46,8 +49,8 @@ class FixedStep(DescentMethod):
         return memory.mode
 
     def plan(self, task: Task, state: DescentState) -> DescentState:
-        point = state.point
-        step, singular = task.curvature.solve_indefinite(state.hess, -point.jac)
+        point, curvature = state.point, cast(Dense | Sparse, task.curvature)
+        step, singular = curvature.solve_indefinite(state.hess, -point.jac)
         singular |= ~all_finite(step)
         # The Cholesky factorisation only tells what kind of point this is.
         no_shift, ones = jnp.zeros_like(point.fun), jnp.ones_like(point.x)

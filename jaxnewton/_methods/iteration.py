@@ -6,7 +6,6 @@ state is in. So the start, the steps and the verdict's probes all evaluate in on
 
 import dataclasses
 import enum
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,6 @@ from jax import Array
 
 from jaxnewton._certificate import judge
 from jaxnewton._certificate.roughness import RoughTest
-from jaxnewton._curvature.dense import Dense
 from jaxnewton._methods.base import Method
 from jaxnewton._methods.stop import Recall, Rules
 from jaxnewton._methods.watch import History, Watch
@@ -128,9 +126,9 @@ class Iteration:
     holds_kinks: bool = dataclasses.field(default=False, kw_only=True)
     is_rough: bool = dataclasses.field(default=False, kw_only=True)
 
-    @functools.cached_property
+    @property
     def is_sparse(self) -> bool:
-        return not isinstance(self.spec.curvature, Dense)
+        return self.spec.is_sparse
 
     @property
     def asks_hessians(self) -> bool:
@@ -250,8 +248,8 @@ class Iteration:
         self, point: Point, active: Array | None, matrix: Array | None
     ) -> tuple[Array | None, Array | None]:
         """A dense Hessian and its inverse, as a result has them."""
-        curvature = self.spec.curvature
-        if matrix is None or not isinstance(curvature, Dense):
+        curvature: Any = self.spec.curvature
+        if matrix is None or self.is_sparse:
             return None, None
         symmetric, free = curvature.export(matrix), None if active is None else active == 0
         none = is_one_of(point.status, _NO_INVERSE) | (point.kind != int(Status.CONVERGED))
@@ -261,7 +259,7 @@ class Iteration:
             block = matrix if free is None else curvature.restrict(matrix, free)
             hess, inverse = symmetric, curvature.inverse(block)
         if free is not None:
-            inverse = jnp.where(free[:, None] & free[None], inverse, 0)
+            inverse = self.spec.plain.masked(inverse, free, free)
         return hess, jnp.where(none, jnp.nan, inverse)
 
 

@@ -152,7 +152,7 @@ class Levenberg(HalvingMethod):
         point, state, damping = state.point, state._replace(memory=memory), memory.damping
         diagonal = task.curvature.diagonal(state.hess)
         active = ActiveSet.at(task, point, diagonal, state.progress.unit, state.search.blocked)
-        active = _with_linear_sizes(state, active)
+        active = _with_linear_sizes(task, state, active)
         metric, model = _metric(point, active), _model(state.hess, memory.exact)
         solved = solve_shifted(
             task.curvature, model, active, point.jac, damping, metric, memory.spectrum
@@ -243,7 +243,7 @@ class Levenberg(HalvingMethod):
         else:
             point, final = super().final_curvature(task, state, hess)
         # Curvature that comes from S alone makes a minimum, but J has lost rank there.
-        vanished = final.diagonal <= task.eps**0.5 * jnp.abs(jnp.diagonal(hess[SECOND_ORDER]))
+        vanished = final.diagonal <= task.eps**0.5 * jnp.abs(_second_diagonal(task, hess))
         vanished = vanished if final.free is None else vanished & final.free
         lost = is_success(point.status) & jnp.any(vanished)
         status = first_that_holds((lost, Status.SINGULAR), otherwise=point.status)
@@ -253,6 +253,10 @@ class Levenberg(HalvingMethod):
 
 def _defers(task: Task) -> bool:
     return isinstance(task.spec, SquaresSpec) and task.spec.defers_second_order
+
+
+def _second_diagonal(task: Task, hess: Array) -> Array:
+    return task.spec.plain.diagonal(hess[SECOND_ORDER])
 
 
 def _model(hess: Array, exact: Array | bool) -> Array:
@@ -272,7 +276,8 @@ def _predict(task: Task, state: DescentState, active: ActiveSet, direction: Arra
     point, hess = state.point, active.matrix(task.curvature, state.hess)
     d = direction if task.box is None else active.only(task.box.clip(point.x + direction) - point.x)
     gain = -jnp.sum(d * (active.only(point.jac) + task.curvature.times(_model(hess, False), d) / 2))
-    return Prediction(point.fun, gain, gain - jnp.sum(hess[SECOND_ORDER] * d[:, None] * d) / 2)
+    bend = jnp.sum(d * task.spec.plain.times(hess[SECOND_ORDER], d))
+    return Prediction(point.fun, gain, gain - bend / 2)
 
 
 def _review(task: Task, state: DescentState) -> LevenbergMemory:
@@ -322,14 +327,14 @@ def _still_shrinks(task: Task, state: DescentState, active: ActiveSet, decrement
     return matters & (decrement < state.progress.decrement / _RISE)
 
 
-def _with_linear_sizes(state: DescentState, active: ActiveSet) -> ActiveSet:
+def _with_linear_sizes(task: Task, state: DescentState, active: ActiveSet) -> ActiveSet:
     """Let a linear parameter that is out by a large factor be put right in one step.
 
     Otherwise the others make up for it meanwhile: in `Vm * c / (K + c)`, K may cross the pole.
     """
     slope, size = jnp.abs(state.point.jac), active.scale.size
     own_step = slope / active.diagonal
-    is_linear = jnp.abs(jnp.diagonal(state.hess[SECOND_ORDER])) < _LINEAR * active.diagonal
+    is_linear = jnp.abs(_second_diagonal(task, state.hess)) < _LINEAR * active.diagonal
     leaps = is_linear & (own_step > _FAR_OUT * size)
     leaps &= own_step * slope / 2 > _WORTH_A_LEAP * state.point.fun
     size = jnp.where(leaps & (own_step < jnp.inf), own_step / _LEAST_RADIUS, size)

@@ -52,7 +52,7 @@ def along_each_axis(function: Function, steps: Array) -> Array:
 
 def over(rises: Array, runs: Array) -> Array:
     """Divide each row by its run. A parameter that cannot move gets zero."""
-    runs = runs.reshape(-1, *(1,) * (rises.ndim - 1))
+    runs = runs.reshape(runs.shape + (1,) * (rises.ndim - runs.ndim))
     return jnp.where(runs == 0, 0, rises / jnp.where(runs == 0, 1, runs))
 
 
@@ -61,7 +61,13 @@ def central(function: Function, x: Array, steps: Array, box: Box | None = None) 
     if box is None:
         return over(along_each_axis(lambda h: function(x + h) - function(x - h), steps), 2 * steps)
     centre, (a, b) = function(x), two_offsets(box, x, steps)
-    near, far = (over(along_each_axis(lambda h: function(x + h) - centre, c), c) for c in (a, b))
+    near, far = (along_each_axis(lambda h: function(x + h) - centre, c) for c in (a, b))
+    return slope_of_parabola(near, far, a, b)
+
+
+def slope_of_parabola(near: Array, far: Array, a: Array, b: Array) -> Array:
+    """At zero, from its rises over the steps `a` and `b`."""
+    near, far = over(near, a), over(far, b)
     return near + over(near - far, over(b - a, a))
 
 

@@ -4,14 +4,14 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxnewton._curvature.base import Curvature
+from jaxnewton._curvature.base import Curvature, Storage
 from jaxnewton._curvature.choose import dense_curvature
 from jaxnewton._curvature.small import MAX_SMALL
 from jaxnewton._problem import differences
@@ -70,6 +70,13 @@ class ProblemSpec:
     warm_start: WarmStart | None = dataclasses.field(default=None, kw_only=True)
     # Its problem's `outputs(x, wants_aux)` gives the gradient and `aux`, to be compiled only once.
     has_one_program: ClassVar[bool] = False
+    # Its Hessian is a vector of values on a pattern, which the host factorises.
+    is_sparse: ClassVar[bool] = False
+
+    @property
+    def columns(self) -> int:
+        """Of a Hessian that is not sparse, as it is stored. Each takes a pass to compute."""
+        return self.objective.layout.n
 
     @property
     def precision(self) -> Any:
@@ -90,8 +97,13 @@ class ProblemSpec:
         return max(error, self.hessian_step) if self.hessian_step else error
 
     @property
-    def curvature(self) -> Curvature:
+    def plain(self) -> Storage:
+        """How one matrix is stored. The Hessian of a sum of squares is a stack of them."""
         return dense_curvature(self.objective.layout.n, self.max_small)
+
+    @property
+    def curvature(self) -> Curvature:
+        return cast(Curvature, self.plain)
 
     @property
     def zero_curvature(self) -> Any:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnewton._curvature.choose import dense_curvature
 from jaxnewton._curvature.squares import Squares
 from jaxnewton._problem import differences
 from jaxnewton._problem.box import Box
@@ -30,8 +29,7 @@ class SquaresSpec(ProblemSpec):
 
     @property
     def curvature(self) -> Squares:
-        plain = dense_curvature(self.objective.layout.n, self.max_small)
-        return Squares(plain, self.least_curvature, self.is_likelihood)
+        return Squares(self.plain, self.least_curvature, self.is_likelihood)
 
     @property
     def gradient_error(self) -> Any:
@@ -62,9 +60,9 @@ class SquaresSpec(ProblemSpec):
         noise: Array = (ROUNDINGS * self.precision) ** 2 * terms + in_jacobian
         return noise
 
-    def by_differences(self) -> ProblemSpec:
-        routes = [Route.DIFFERENCES] * 3
-        return SquaresSpec(self.objective, *routes, is_likelihood=self.is_likelihood)
+    def by_differences(self) -> "SquaresSpec":
+        route = Route.DIFFERENCES
+        return dataclasses.replace(self, gradient=route, hessian=route, jacobian=route)
 
     def bind(self, params: Params, typical: Array | None = None, box: Box | None = None) -> Problem:
         return SquaresProblem(self, params, typical, box)
@@ -91,6 +89,10 @@ class SquaresProblem(Problem):
             ).T
         steps = self._steps(x, objective.eps, 2)
         return differences.central(self.residuals, x, steps, self.box)
+
+    def jacobian(self, x: Array) -> Array:
+        """J, as `curvature.factor` takes it."""
+        return self.columns(x).T
 
     def pull(self, x: Array, weights: Array) -> Array:
         """`J' weights`."""
@@ -148,10 +150,13 @@ class SquaresProblem(Problem):
 
     def _stack(self, x: Array, gram: Array, rest: Array) -> Array:
         curvature = self.spec.curvature
-        fixed = SquaresProblem(self.spec, *lax.stop_gradient((self.params, self.typical, self.box)))
-        factorise = lambda: curvature.factor(fixed.columns(lax.stop_gradient(x)).T)
-        needed = curvature.needs_factor(lax.stop_gradient(gram))
+        fixed = type(self)(self.spec, *lax.stop_gradient((self.params, self.typical, self.box)))
+        factorise = lambda: curvature.factor(fixed.jacobian(lax.stop_gradient(x)))
+        needed = self._needs_factor(lax.stop_gradient(gram))
         return jnp.stack([gram, rest, rarely(needed, factorise, jnp.zeros_like(gram))])
+
+    def _needs_factor(self, gram: Array) -> Array:
+        return self.spec.curvature.needs_factor(gram)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ row, which is small for an outlier. So the dispersion includes their mean, and t
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -18,7 +19,7 @@ from jaxnewton._inputs import checks
 from jaxnewton._problem.losses import ROBUST
 from jaxnewton._problem.residuals import Shape, Traced
 from jaxnewton._results.formulas import bound_sides, flatten, only_where, work_out
-from jaxnewton._results.rank import spectrum
+from jaxnewton._results.nullity import nullity
 from jaxnewton._results.result import Result
 from jaxnewton._results.rows import Rows
 from jaxnewton._status import Status
@@ -120,9 +121,8 @@ def _description(
 def _freedom(xp: Any, _: None, fit: dict[str, Any], count: Any) -> Any:
     """The count of rows, less the rank of J in the free parameters."""
     held, singular = bound_sides(xp, fit)[0] != 0, fit["status"] == int(Status.SINGULAR)
-    nullity = lambda h, held, known: spectrum(xp, h, held, False, known).null.sum(-1, np.int32)
     operands, none = (fit["hess"], held, singular), xp.zeros(count.shape, np.int32)
-    lost = only_where(xp, ~fit["success"], nullity, operands, none)
+    lost = only_where(xp, ~fit["success"], functools.partial(nullity, xp), operands, none)
     return count - (~held).sum(-1, dtype=np.int32) + lost
 
 

@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxnewton._results.formulas import diagonal, product
 
+ZERO_POWER = 0.85
+
 
 class Spectrum(NamedTuple):
     """The eigenvalues and eigenvectors of `scale * H * scale`, and which count as zero."""
@@ -33,7 +35,9 @@ def spectrum(xp: Any, hess: Any, held: Any, flat: Any = False, singular: Any = F
     flat = flat | ~finite | (~held & (diagonal(xp, hess) <= 0))
     values, vectors = xp.linalg.eigh(xp.where(either(flat), 0, scaled))
     error = xp.minimum(100 * xp.maximum(xp.abs(values[..., :1]), eps), eps**0.25)
-    null = values <= xp.maximum(eps**0.85, xp.where(xp.asarray(singular)[..., None], error, 0))
+    null = values <= xp.maximum(
+        eps**ZERO_POWER, xp.where(xp.asarray(singular)[..., None], error, 0)
+    )
     return Spectrum(scale, values, vectors, null)
 
 

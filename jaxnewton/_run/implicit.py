@@ -94,13 +94,14 @@ def _solve_jvp(
     moved = _Change(change.params, x=dx)
     real_aux = [a for a in solution.aux if jnp.issubdtype(a.dtype, jnp.inexact)]
     daux = iter(_apply(iteration, _change_of_aux, at, moved, real_aux) if real_aux else ())
+    has_columns = iteration.method.stores_matrix and not iteration.is_sparse
     djac, dmatrix = _apply(
         iteration,
         _change_of_derivatives,
         at._replace(active=outcome.active),
         moved,
         (point.jac, outcome.matrix if iteration.method.stores_matrix else None),
-        columns=point.x.size if iteration.method.stores_matrix and not iteration.is_sparse else 1,
+        columns=iteration.spec.columns if has_columns else 1,
     )
 
     valley = full._replace(is_valid=singular, matrix=None)

@@ -94,8 +94,7 @@ def _against_native_stages(facts: Facts) -> str | None:
         "JAXNEWTON_PLAIN or one of JAX's debugging options is on": iteration.mode.plain,
         "the Hessian is sparse": iteration.is_sparse,
         "the method calls the objective in loops of its own": iteration.method.calls_objective,
-        f"n is above {native.MAX_PARAMETERS}": iteration.spec.objective.layout.n
-        > native.MAX_PARAMETERS,
+        f"n is above {native.MAX_PARAMETERS}": iteration.spec.columns > native.MAX_PARAMETERS,
         "the shapes are symbolic, or the batch is empty": not (is_fixed and batch.size),
         # A black box runs on the host, wherever its arrays are.
         "the arrays are not on the default CPU": not (

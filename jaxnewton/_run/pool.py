@@ -77,7 +77,7 @@ def _width(iteration: Iteration, members: int) -> int:
         return 1
     if jax.default_backend() != "cpu":
         return _ACCELERATOR_LANES
-    n = objective.layout.n
+    n = iteration.spec.columns
     # So does LAPACK, which factorises the larger Hessians.
     if n > iteration.spec.max_small:
         return 1

@@ -66,7 +66,9 @@ def check_method(method: Any, sparsity: Any, bounds: Any) -> None:
 def check_memory(method: Method, spec: ProblemSpec) -> None:
     layout = spec.objective.layout
     limit = int((_MAX_ARRAY_BYTES / layout.dtype.itemsize) ** 0.5)
-    if layout.n > limit and method.stores_matrix and not isinstance(spec, SparseSpec):
+    if spec.is_sparse:
+        return
+    if spec.columns > limit and method.stores_matrix:
         raise ValueError(
             f"x0 has {layout.n:,} elements, and a dense Hessian is limited to {limit:,} in "
             f'{layout.dtype} (2 GiB). Pass sparsity="auto" if the Hessian is sparse, or '
@@ -75,7 +77,7 @@ def check_memory(method: Method, spec: ProblemSpec) -> None:
     if isinstance(spec, SquaresSpec) and not spec.is_black_box:
         rows = spec.objective.fun.jaxpr.outvars[1].aval.size
         # The Jacobian, and the copy that its QR factorisation takes.
-        needed = 2 * rows * layout.n * layout.dtype.itemsize
+        needed = 2 * rows * spec.columns * layout.dtype.itemsize
         if isinstance(needed, int) and needed > _memory():
             raise ValueError(
                 f"residuals has {rows:,} rows and x0 has {layout.n:,} elements, so the Jacobian "

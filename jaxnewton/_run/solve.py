@@ -11,11 +11,13 @@ import numpy as np
 from jax import lax
 
 from jaxnewton._certificate.judge import ON_KINK
+from jaxnewton._curvature.arrow import ArrowMatrix
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._methods.base import Method
 from jaxnewton._methods.iteration import Inputs, Iteration, Solution
 from jaxnewton._methods.stop import Rules, Stop
 from jaxnewton._methods.watch import Iterate
+from jaxnewton._problem.arrow import ArrowSpec
 from jaxnewton._problem.black_box import BlackBox
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.objective import NOT_TRACEABLE, Params
@@ -253,7 +255,10 @@ def _solve(iteration: Iteration, inputs: Inputs) -> Result:
 def as_result(iteration: Iteration, solution: Solution, calibration: Any, bounds: Any) -> Result:
     """In JAX for one solve, or in NumPy for a batch too."""
     outcome, layout = solution.outcome, iteration.spec.objective.layout
-    point, history, hess = outcome.point, outcome.history, outcome.hess
+    point, history = outcome.point, outcome.history
+    hess, inverse = cast(Any, (outcome.hess, outcome.hess_inv))
+    if isinstance(iteration.spec, ArrowSpec):
+        hess, inverse = (ArrowMatrix(each, iteration.spec.arrow) for each in (hess, inverse))
     if iteration.is_sparse and outcome.matrix is not None:
         hess = iteration.spec.curvature.export(outcome.matrix)
     active = None
@@ -265,7 +270,7 @@ def as_result(iteration: Iteration, solution: Solution, calibration: Any, bounds
         fun=point.fun,
         jac=layout.unflatten(point.jac),
         hess=hess,
-        hess_inv=outcome.hess_inv,
+        hess_inv=inverse,
         nit=point.nit,
         **_evaluations(iteration, solution, calibration, bounded=bounds is not None),
         status=point.status,
@@ -284,7 +289,7 @@ def _evaluations(
 ) -> dict[str, Any]:
     """The counts, with the evaluations that finite differences make, but not the verdict's few."""
     spec, point = iteration.spec, solution.outcome.point
-    nfev, njev, n = point.nfev, point.nfev, point.x.shape[-1]
+    nfev, njev, n = point.nfev, point.nfev, spec.columns
     if solution.calls is not None:
         return {"nfev": solution.calls[0], "njev": solution.calls[1], "nhev": point.nhev}
     if spec.hessian is Route.DIFFERENCES:

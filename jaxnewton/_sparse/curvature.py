@@ -32,9 +32,13 @@ class Sparse:
     def diagonal(self, h: Array) -> Array:
         return take(h, index_array(self.pattern.starts[:-1]))
 
+    def masked(self, h: Array, rows: Array, columns: Array, identity: bool = False) -> Array:
+        i, j = index_array(self.pattern.rows), index_array(self.pattern.cols)
+        rest = (i == j).astype(h.dtype) if identity else 0
+        return jnp.where(take(rows, i) & take(columns, j), h, rest)
+
     def restrict(self, h: Array, free: Array) -> Array:
-        rows, cols = index_array(self.pattern.rows), index_array(self.pattern.cols)
-        return jnp.where(take(free, rows) & take(free, cols), h, (rows == cols).astype(h.dtype))
+        return self.masked(h, free, free, identity=True)
 
     def factor_solve(self, h: Array, shift: Array, rhs: Array) -> tuple[Array, Array]:
         shift = jnp.broadcast_to(shift, (self.pattern.n,))

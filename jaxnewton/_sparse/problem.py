@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,10 @@ from jaxnewton._sparse.pattern import Pattern, as_pattern
 @dataclasses.dataclass(frozen=True)
 class SparseSpec(ProblemSpec):
     pattern: Pattern
+    is_sparse: ClassVar[bool] = True
 
     @property
-    def curvature(self) -> Sparse:
+    def plain(self) -> Sparse:
         return Sparse(self.pattern)
 
     def bind(self, params: Params, typical: Array | None = None, box: Box | None = None) -> Problem:
