@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     UNCERTIFIED = 19
     TOO_FEW_ROWS = 20
     WITHIN_NOISE = 21
+    NONPOSITIVE_MEAN = 23
 
 
 class Course(enum.IntEnum):
@@ -109,6 +110,9 @@ MESSAGES = {
     "with sparsity.",
     Status.TOO_FEW_ROWS: "Fewer rows are left than there are parameters to fit. Leave out fewer "
     "rows, or fix some parameters.",
+    Status.NONPOSITIVE_MEAN: "The model is negative, or 0 where a count is not, or the likelihood "
+    "rises until it is. A Poisson mean cannot be. Add bounds that keep the model positive, such as "
+    "0 below a background, and start where it is positive at every point.",
 }
 
 

@@ -1,5 +1,6 @@
 """`summary` and `plot.curve`, against R's `nls` and statsmodels."""
 
+import operator
 from pathlib import Path
 
 import jax
@@ -97,6 +98,45 @@ def test_the_curve_and_its_band(style):
     plt.close("all")
 
 
+def band(ax, name, x):
+    """Its lower and upper edge, at points through which it is drawn."""
+    corners = next(a for a in ax.collections if name in a.get_label()).get_paths()[0].vertices
+    edges = [corners[corners[:, 0] == each, 1] for each in x]
+    plt.close("all")
+    return np.array([[edge.min(), edge.max()] for edge in edges])
+
+
+@pytest.mark.parametrize("kind", ["plain", "relative", "absolute"])
+def test_the_prediction_band(kind):
+    sigma = None if kind == "plain" else SIGMA
+    fit = jn.curve_fit(line, X, Y, sigma=sigma, absolute_sigma=kind == "absolute").fit
+    weights = np.ones(10) if sigma is None else SIGMA**-2
+    expected = sm.WLS(Y, sm.add_constant(X), weights).fit().get_prediction(weights=weights)
+    ends = expected.conf_int(obs=True)
+    if kind == "absolute":
+        half = 1.959964 * (expected.var_pred_mean / WLS.scale + SIGMA**2) ** 0.5
+        ends = expected.predicted_mean[:, None] + half[:, None] * [-1, 1]
+    ax = jn.plot.curve(line, fit, X, Y, sigma, prediction=True)
+    assert_allclose(band(ax, "95% prediction", X), ends, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("height", "likelihood"), [(9, "normal"), (9, "poisson"), (900, "poisson")]
+)
+def test_the_prediction_band_covers_new_points(height, likelihood):
+    decay, t = lambda t, height, rate: height * np.exp(-rate * t), np.linspace(0, 3, 15)
+    rng, mean = np.random.default_rng(0), np.tile(decay(t, height, 1), (60, 101, 1))
+    sigma = None if likelihood == "poisson" else 0.2 + 0.1 * t
+    y, inside = rng.poisson(mean) if sigma is None else rng.normal(mean, sigma), []
+    fits = jn.curve_fit(decay, t, y[:, 0], (height, 1), sigma, likelihood=likelihood).fit
+    for i, (old, *new) in enumerate(y):
+        fit = jax.tree.map(operator.itemgetter(i), fits)
+        ends = band(jn.plot.curve(decay, fit, t, old, sigma, prediction=True), "prediction", t)
+        inside.append((ends[:, 0] <= new) & (new <= ends[:, 1]))
+    assert 0.93 < np.mean(inside) < 0.97
+
+
 def test_wrong_calls():
     fit = jn.curve_fit(line, X, Y, sigma=SIGMA).fit
     batch = jax.tree.map(lambda leaf: leaf[None], fit)
@@ -107,6 +147,7 @@ def test_wrong_calls():
         (lambda: jn.plot.curve(line, batch, X, Y), "draws one fit"),
         (lambda: jn.plot.curve(line, fit, X, Y[1:]), "one length"),
         (lambda: jn.plot.curve(line, fit, X, Y, SIGMA[1:]), "sigma must be"),
+        (lambda: jn.plot.curve(line, fit, X, Y, prediction=True), "Pass the fit's sigma"),
     ]:
         with pytest.raises((TypeError, ValueError), match=text):
             call()

@@ -12,6 +12,7 @@ from jaxnewton._curve_fit import arguments
 from jaxnewton._curve_fit.answer import CurveFit, report
 from jaxnewton._curve_fit.arguments import Call, NeedsJax, Settings
 from jaxnewton._curve_fit.chunks import fit_in_chunks
+from jaxnewton._curve_fit.counts import check_likelihood
 from jaxnewton._curve_fit.in_jax import fit_in_jax
 from jaxnewton._curve_fit.model import is_array
 from jaxnewton._curve_fit.points import (
@@ -37,6 +38,7 @@ def curve_fit(
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
+    likelihood: str = "normal",
     loss: str | Callable[..., Any] = "linear",
     f_scale: Any = 1.0,
     maxfev: int | None = None,
@@ -65,6 +67,8 @@ def curve_fit(
             default, and for SciPy's names of schemes, the derivatives are exact.
         full_output: Also return SciPy's `infodict`, `mesg` and `ier`.
         nan_policy: `"omit"` leaves out the points that are NaN, and `"raise"` refuses them.
+        likelihood: `"poisson"` fits counts by maximum likelihood, with f as their mean. `pcov` is
+            then the inverse of the observed information.
         loss, f_scale: The `loss` and `loss_scale` of `least_squares`; or a function, as in SciPy.
         maxfev, max_nfev: The most steps to take.
         progress: Whether a batch shows a bar. By default it does once it has run for two seconds.
@@ -84,11 +88,13 @@ def curve_fit(
         raise TypeError(f"f must be a function, not {f!r}.")
     arguments.check_options(method, jac, nan_policy, others)
     maxiter, jac = arguments.most_steps(maxfev, max_nfev), arguments.by_rows(jac, others)
+    if is_counts := likelihood != "normal":
+        check_likelihood(likelihood, sigma, None, loss)
 
     def read(dtype: np.dtype) -> tuple[Call, Settings, Policy]:
         call = arguments.read_call(f, xdata, ydata, p0, sigma, bounds, dtype)
         _check_method(method, call)
-        policy = Policy.of(check_finite, nan_policy, bool(call.batch))
+        policy = Policy.of(check_finite, nan_policy, bool(call.batch), is_counts)
         opaque = None if is_array(call.data.x) else call.data.x
         scale = check_loss(loss, f_scale, "f_scale", dtype, may_be_function=True)
         settings = Settings(
@@ -96,10 +102,10 @@ def curve_fit(
             jac,
             opaque,
             call.is_covariance,
-            loss,
+            likelihood if is_counts else loss,
             scale,
             maxiter,
-            bool(absolute_sigma),
+            bool(absolute_sigma) or is_counts,
             arguments.tolerance(others, dtype),
             arguments.stated_noise(others),
         )

@@ -24,7 +24,7 @@ from jaxnewton._results.formulas import is_on_host
 from jaxnewton._results.profile_of import end_of_function
 from jaxnewton._results.profile_search import Visit, Way, distance_to_end
 from jaxnewton._results.result import Result
-from jaxnewton._results.rows import softened
+from jaxnewton._results.rows import as_plain_squares, softened
 from jaxnewton._results.uncertainty import flat_function
 from jaxnewton._run.progress_bar import progress_bar
 from jaxnewton._run.solve import Options
@@ -93,6 +93,8 @@ def profile_intervals(
     level = check_level(level)
     fit, constants = split_constants(fit)
     fun, of = constants.given_to(fun), constants.given_to(of)
+    if fit._rows is not None and fit._rows.counts is not None:
+        fun, fit = as_plain_squares(fun, fit, options.get("has_aux", False))
     x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
     open_ends: Any = np.full(layout.n, np.inf, layout.dtype)
     own = Box(-open_ends, open_ends) if fit._bounds is None else Box(*fit._bounds)

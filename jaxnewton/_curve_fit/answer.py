@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnewton._curve_fit.arguments import Settings
+from jaxnewton._curve_fit.counts import with_deviance
 from jaxnewton._curve_fit.fitter import Fitted
 from jaxnewton._curve_fit.points import Points
+from jaxnewton._problem.poisson import POISSON
 from jaxnewton._results import rank
 from jaxnewton._results.formulas import bound_sides, diagonal
 from jaxnewton._results.messages import count_statuses
@@ -88,13 +90,15 @@ def conclude(
     fit: Result, points: Points, settings: Settings, names: tuple[str, ...] | None
 ) -> Answer:
     xp: Any = jnp if isinstance(fit.fun, jax.Array) else np
+    if settings.loss == POISSON:
+        fit = with_deviance(xp, fit, fit.aux[0], points.y)
     batch, residuals = fit.fun.shape, fit.residuals
     rows = fit._rows or Rows(xp.full(batch, residuals.size // fit.fun.size, np.int32))
     log_sigma = None
     if points.weights is not None:
         log_sigma = _log_sigma(xp, points, batch, residuals, settings.is_covariance)
-    known_sigma = settings.absolute_sigma and rows.loss == "linear"
-    rows = Rows(rows.count, rows.where, rows.loss_scale, log_sigma, rows.loss, known_sigma)
+    known_sigma = settings.absolute_sigma and rows.loss_scale is None
+    rows = dataclasses.replace(rows, log_sigma=log_sigma, known_sigma=known_sigma)
     dispersion: Any = xp.ones_like(fit.fun) if known_sigma else fit.dispersion
     if settings.absolute_sigma and not known_sigma:
         # No sigma describes the outliers, whose pull can only widen the errors.
@@ -104,7 +108,7 @@ def conclude(
     )
     pcov = dispersion[..., None, None] * fit.hess_inv
     if fit.active_mask is not None and (xp is jnp or fit.active_mask.any()):
-        pcov = _ignoring_bounds(xp, fit, rows, pcov)
+        pcov = _ignoring_bounds(xp, fit, pcov)
     kinked: Any = fit._suspects != 0  # In a success, only a parameter on a kink is marked.
     if xp is np and fit.success.all() and np.isfinite(pcov).all() and not kinked.any():
         return Answer(fit.x.copy(), pcov, fit)
@@ -126,17 +130,29 @@ def _log_sigma(xp: Any, points: Points, batch: Any, residuals: Any, is_covarianc
     return -logs.reshape(*batch, -1).sum(-1) * (1 + np.iscomplexobj(residuals))
 
 
-def _ignoring_bounds(xp: Any, fit: Any, rows: Rows, pcov: Any) -> Any:
+def _ignoring_bounds(xp: Any, fit: Any, pcov: Any) -> Any:
     """SciPy's `pcov` treats a parameter that a bound holds as free. A fixed one stays known."""
-    fixed = fit._bounds[..., 0, :] == fit._bounds[..., 1, :]
+    rows, fixed = fit._rows, fit._bounds[..., 0, :] == fit._bounds[..., 1, :]
     held, freedom = ((fit.active_mask != 0) & ~fixed).sum(-1), rows.count - (~fixed).sum(-1)
     wanted, factor = ((held > 0) & fit.success)[..., None], fit.dispersion
     if not rows.known_sigma:
         factor = factor * ((freedom + held) / xp.maximum(freedom, 1)).astype(pcov.dtype)
-    inverse = rank.inverse(xp, fit.hess, fixed | ~wanted)
+    inverse = rank.inverse(xp, _released(xp, fit), fixed | ~wanted)
     known = xp.isfinite(inverse) & (rows.known_sigma | (freedom > 0))[..., None, None]
     loose = xp.where(known, xp.where(known, inverse, 0) * factor[..., None, None], xp.inf)
     return xp.where(wanted[..., None], loose, pcov)
+
+
+def _released(xp: Any, fit: Any) -> Any:
+    """The information, with the bounds let go.
+
+    Zero counts give a likelihood no curvature. But with a slope g it falls by a factor e within
+    1 / g of the bound, so g**2 is added.
+    """
+    if fit._rows.loss != POISSON:
+        return fit.hess
+    slopes = xp.where(fit.active_mask != 0, fit.jac, 0)
+    return fit.hess + slopes[..., None] ** 2 * xp.eye(slopes.shape[-1], dtype=slopes.dtype)
 
 
 def report(answer: Answer, full_output: bool) -> CurveFit:

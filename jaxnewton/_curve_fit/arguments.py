@@ -56,6 +56,7 @@ class Settings(NamedTuple):
     # xdata, if it is not an array.
     opaque_x: Any
     is_covariance: bool
+    # "poisson" too, which has no scale.
     loss: Any
     loss_scale: Any
     maxiter: Any

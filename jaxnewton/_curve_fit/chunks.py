@@ -58,7 +58,7 @@ def fit_in_chunks(
                 _chunk(call, np.minimum(np.arange(first, first + size), count - 1))
             )
             if call.data.y.size > _MAX_RESIDUALS and not full_output:
-                lean = dataclasses.replace(answer.fit._rows, where=None)
+                lean = answer.fit._rows.lean()
                 answer = answer._replace(
                     fit=dataclasses.replace(answer.fit, residuals=None, _rows=lean)
                 )

@@ -60,11 +60,12 @@ class Fitted(NamedTuple):
     fitter: "_Fitter | None" = None
 
     def completed(self, loss: str) -> Result:
-        fit = dataclasses.replace(completed(self.fit, self.traced, loss), aux=None)
+        fit = completed(self.fit, self.traced, loss)
         if self.length is None:
             return fit
-        rows = dataclasses.replace(fit._rows, where=None)
-        return dataclasses.replace(fit, residuals=fit.residuals[: self.length], _rows=rows)
+        rows, cut = dataclasses.replace(fit._rows, where=None), lambda a: a[: self.length]
+        deviance = fit.aux[0] and fit.aux[0]._replace(residuals=cut(fit.aux[0].residuals))
+        return dataclasses.replace(fit, residuals=cut(fit.residuals), aux=(deviance,), _rows=rows)
 
 
 class _Fitter(NamedTuple):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnewton._curve_fit.arguments import Call, Data, as_float, is_traced
+from jaxnewton._curve_fit.counts import check_counts
 from jaxnewton._curve_fit.model import is_array
 from jaxnewton._results.formulas import product
 
@@ -14,19 +15,21 @@ _LEAST_LENGTH = 32
 
 
 class Policy(NamedTuple):
-    """What to do about values that are not finite."""
+    """What to do about values that are not finite, or not counts."""
 
     refuse_nan: bool
     refuse_infinite: bool
     omit_nan: bool
+    needs_counts: bool
 
     @classmethod
-    def of(cls, check_finite: Any, nan_policy: Any, is_batch: bool) -> "Policy":
+    def of(cls, check_finite: Any, nan_policy: Any, is_batch: bool, needs_counts: bool) -> "Policy":
         """Unless asked to, a batch refuses nothing: such a member fails by itself."""
         if check_finite is None:
             check_finite = nan_policy is None and not is_batch
         check_finite = bool(check_finite)
-        return cls(check_finite or nan_policy == "raise", check_finite, nan_policy == "omit")
+        refuse_nan = check_finite or nan_policy == "raise"
+        return cls(refuse_nan, check_finite, nan_policy == "omit", needs_counts)
 
 
 class Points(NamedTuple):
@@ -86,6 +89,8 @@ def as_points(call: Call, policy: Policy, dtype: np.dtype) -> Points:
         kept = None
     if kept is not None:
         y = xp.where(kept, y, 0)
+    if policy.needs_counts:
+        check_counts(y)
     weights = None
     if call.is_covariance:
         weights = _whitening(xp, as_float(data.sigma, dtype), kept, leading.y)

@@ -1,5 +1,6 @@
 """A curve's fit, stated as a sum of squares: for JAX to transform, or prepared for NumPy data."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -13,9 +14,11 @@ from jaxnewton._inputs.layout import Layout
 from jaxnewton._methods.base import Method
 from jaxnewton._methods.iteration import Inputs
 from jaxnewton._methods.levenberg import Levenberg
+from jaxnewton._problem import poisson
 from jaxnewton._problem.black_box import black_box_spec
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.objective import Params
+from jaxnewton._problem.problem import ProblemSpec
 from jaxnewton._problem.residuals import Traced, trace_residuals
 from jaxnewton._results.dispersion import completed
 from jaxnewton._results.result import Result
@@ -52,7 +55,10 @@ class CurveProblem:
         member, self.programs = member_of(points, batched, (0,)), programs
         self._traced, self._own_constants = None, Params(())
         if programs is None:
-            spec, params = black_box_spec(Layout.of(member.start), True, settings.jac), Params(())
+            spec = _specialised(
+                black_box_spec(Layout.of(member.start), True, settings.jac), settings
+            )
+            params = Params(())
         else:
             self._traced = _trace(programs, constants, settings, member, is_checked=True)
             spec, params = self._traced.spec, self._traced.params
@@ -117,6 +123,11 @@ def solve_in_jax(
     return member(points)
 
 
+def _specialised(spec: Any, settings: Settings) -> ProblemSpec:
+    special: ProblemSpec = dataclasses.replace(spec, is_likelihood=settings.loss == poisson.POISSON)
+    return special
+
+
 def _options(settings: Settings) -> Options:
     return Options(settings.tol, 1.0, settings.maxiter, None, False, False, None)
 
@@ -127,17 +138,21 @@ def _box(points: Points) -> Box | None:
 
 def _arguments(constants: Any, settings: Settings, points: Points) -> tuple[Any, ...]:
     """In the order in which `trace_residuals` takes them. Each array costs time in every call."""
-    own = points if settings.is_covariance else Points(*points[:3], None, *points[4:])
+    reads_mask = settings.is_covariance or settings.loss == poisson.POISSON
+    own = points if reads_mask else Points(*points[:3], None, *points[4:])
     return points.kept, settings.loss_scale, constants, own
 
 
 def _trace(
     programs: Programs, constants: Any, settings: Settings, points: Points, is_checked: bool
 ) -> Traced:
-    """If it `is_checked`, its `aux` is a point near the solution, and f and jac at that point."""
+    """Its `aux` is the `Deviance` of counts, or `None`.
+
+    If it `is_checked`, there follow a point near the solution, and f and jac at that point.
+    """
     kept, scale, *args = _arguments(constants, settings, points)
     weighed = functools.partial(weigh, jnp, is_covariance=settings.is_covariance)
-    layout = Layout.of(points.start)
+    layout, is_counts = Layout.of(points.start), settings.loss == poisson.POISSON
 
     def apply(which: int, p: Any, constants: Any, points: Points) -> Any:
         program = programs[which]
@@ -146,21 +161,27 @@ def _trace(
         )
 
     def residuals(p: Any, constants: Any, points: Points) -> tuple[Any, Any]:
-        rows = weighed(apply(0, p, constants, points) - points.y, points.weights, points.kept)
+        values = apply(0, p, constants, points)
+        if is_counts:
+            rows = poisson.residuals(jnp, values, points.y)
+            deviance = poisson.deviance(jnp, values, points.y, points.kept)
+        else:
+            rows, deviance = weighed(values - points.y, points.weights, points.kept), None
+        if not is_checked:
+            return rows, (deviance,)
         near = _nudged(p, points)
-        return rows, (
-            near,
-            *(apply(k, near, constants, points) for k in (0, 1)),
-        ) if is_checked else None
+        return rows, (deviance, near, *(apply(k, near, constants, points) for k in (0, 1)))
 
     def jacobian(p: Any, constants: Any, points: Points) -> Any:
         shape = np.broadcast_shapes(programs.model.jaxpr.outvars[0].aval.shape, points.y.shape)
         columns = apply(1, p, constants, points).reshape(-1, p.size).T.reshape(p.size, *shape)
+        if is_counts:
+            columns *= poisson.derivative(jnp, 1, apply(0, p, constants, points), points.y)[None]
         return weighed(columns, points.weights, points.kept).reshape(p.size, -1).T
 
     jac = jacobian if programs.jac else "fd" if settings.jac == "fd" else None
     forwards = is_checked and layout.n <= _MAX_FORWARDS
-    return trace_residuals(
+    traced = trace_residuals(
         residuals,
         points.start,
         layout,
@@ -172,6 +193,7 @@ def _trace(
         scale,
         forwards,
     )
+    return traced._replace(spec=_specialised(traced.spec, settings))
 
 
 def _nudged(p: Any, points: Points) -> Any:

@@ -11,6 +11,7 @@ from jaxnewton._curve_fit.arguments import NeedsJax, Settings, check_jacobian, f
 from jaxnewton._curve_fit.model import is_array
 from jaxnewton._curve_fit.points import Points, member_of, weigh
 from jaxnewton._inputs.layout import Layout
+from jaxnewton._problem import poisson
 from jaxnewton._problem.black_box import SquaresBox, just_inside
 from jaxnewton._problem.residuals import Shape
 
@@ -51,13 +52,26 @@ class PythonModel(SquaresBox):
             self.kept = self.shape.with_imaginary(np, kept, kept)
 
     def raw(self, points: np.ndarray, members: np.ndarray) -> Any:
+        values, y = self._means(points, members), self._own("y", members)
+        if self.loss != poisson.POISSON:
+            return self._as_rows(values - y, members)
+        self._last_counts = values, y, self._own("kept", members)
+        return self._as_rows(poisson.residuals(np, values, y), members)
+
+    def own_aux(self) -> Any:
+        """As a traced model's begins."""
+        if self.loss != poisson.POISSON:
+            return (None,)
+        axes = tuple(range(-len(self.shape.real.shapes[0]), 0))
+        return (jax.tree.map(lambda a: a[:, 0], poisson.deviance(np, *self._last_counts, axes)),)
+
+    def _means(self, points: np.ndarray, members: np.ndarray) -> Any:
         values, own = self._outputs(0, points, members), self.shape.real.shapes[0]
         if values.shape[2:] != self._output:
             raise ValueError(f"f returned shape {self._output}, and then {values.shape[2:]}.")
-        values = values.reshape(
+        return values.reshape(
             points.shape[:2] + (1,) * (len(own) - len(self._output)) + self._output
         )
-        return self._as_rows(values - self._own("y", members), members)
 
     def raw_slopes(self, points: np.ndarray, members: np.ndarray) -> Any:
         (count, each, n), matrices = points.shape, self._outputs(1, points, members)
@@ -65,6 +79,11 @@ class PythonModel(SquaresBox):
         columns = matrices.reshape(count, each, -1, n).mT.reshape(
             count, -1, *self.shape.real.shapes[0]
         )
+        if self.loss == poisson.POISSON:
+            slopes = poisson.derivative(
+                np, 1, self._means(points, members), self._own("y", members)
+            )
+            columns = columns * slopes.repeat(n, 1)
         return self._as_rows(columns, members).reshape(count, each, n, -1)
 
     def _as_rows(self, values: Any, members: Any) -> Any:

@@ -22,8 +22,8 @@ _ALWAYS_DIFFERENTIABLE = frozenset(
     "sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack xor "
     "cholesky cond cumsum platform_index scan triangular_solve".split()
 )
-# So do these custom rules of JAX's own.
-_SMOOTH_RULES = ("_logaddexp_jvp", "_logsumexp_impl_jvp", "_softmax_jvp")
+# So do these custom rules, of JAX's and of ours.
+_SMOOTH_RULES = ("_logaddexp_jvp", "_logsumexp_impl_jvp", "_softmax_jvp", "_poisson_jvp")
 
 
 @functools.lru_cache(maxsize=_CACHED_OBJECTIVES)

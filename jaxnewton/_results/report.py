@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxnewton._problem.poisson import POISSON
 from jaxnewton._results.dispersion import row_count
 from jaxnewton._results.messages import count_statuses
 from jaxnewton._results.table import Table
@@ -44,7 +45,9 @@ def _overview(summary: Any) -> Table:
         rows.append(["errors", "sandwich" + ("" if groups is None else f", in {groups:,} groups")])
     if fit.dispersion is not None:
         rows += [["rows", f"{row_count(fit):,}"], ["degrees of freedom", f"{summary.dof:,}"]]
-        if fit._rows is not None and fit._rows.loss != "linear":
+        if fit._rows is not None and fit._rows.loss == POISSON:
+            rows += [["likelihood", "Poisson"], ["deviance", f"{2 * fit.fun:.10g}"]]
+        elif fit._rows is not None and fit._rows.loss != "linear":
             rows.append(["loss", f"{fit._rows.loss}, scale {fit._rows.loss_scale:.6g}"])
             rows.append(["sum of losses", f"{2 * fit.fun:.10g}"])
         else:

@@ -11,6 +11,7 @@ from jaxnewton._inputs import checks
 from jaxnewton._inputs.constants import split_constants
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._inputs.names import names_of_entries
+from jaxnewton._problem.poisson import POISSON
 from jaxnewton._results import report
 from jaxnewton._results.dispersion import check_level, degrees_of_freedom, quantile, row_count
 from jaxnewton._results.effects import Effects
@@ -31,12 +32,14 @@ class Summary:
     """Prints as a report, and in a notebook as a table. For a batch, each number is an array.
 
     Attributes:
-        loglik: The log-likelihood: `-fun`, or for least squares that of normal errors. NaN after a
-            failure or with a robust loss.
+        loglik: The log-likelihood: `-fun`, or for least squares that of normal errors, or of
+            Poisson counts. NaN after a failure or with a robust loss.
         aic: Akaike's criterion. It counts the parameters that are not fixed, and for least squares
             the variance too, unless `absolute_sigma` gave it.
         bic: Schwarz's criterion. NaN unless from least squares, as only that knows of its rows.
         dof: The residuals' degrees of freedom. NaN unless from least squares.
+        deviance: Of a Poisson fit, twice the log-likelihood's shortfall from that of a model
+            through every count. Otherwise NaN.
     """
 
     loglik: Any
@@ -50,6 +53,12 @@ class Summary:
     _columns: dict[str, Any]
     # With `of`, its values, which the columns then describe.
     _values: Any = None
+
+    @property
+    def deviance(self) -> Any:
+        fit = self._fit
+        is_counts = fit._rows is not None and fit._rows.loss == POISSON
+        return np.where(is_counts & ~np.isnan(self.loglik), 2 * fit.fun.astype(float), np.nan)[()]
 
     def _names(self, count: int) -> list[str]:
         if self._values is None:
@@ -67,6 +76,8 @@ class Summary:
         labels[list(Status)] = [status.name for status in Status]
         table = {"status": labels[fit.status], "success": fit.success}
         table |= {name: getattr(self, name) for name in ("loglik", "aic", "bic", "dof")}
+        if fit._rows is not None and fit._rows.loss == POISSON:
+            table["deviance"] = self.deviance
         for i, name in enumerate(names):
             table[f"{name} estimate" if name in table else name] = columns["estimate"][..., i]
             table |= {f"{name} {own}": columns[own][..., i] for own in ("error", "lower", "upper")}
@@ -150,6 +161,8 @@ def _likelihood(fit: Any, sides: np.ndarray, fixed: np.ndarray) -> tuple[Any, An
         return -fun, (~fixed).sum(-1), unknown, unknown
     rows, count, dof = fit._rows, row_count(fit), degrees_of_freedom(fit)
     estimated = count - dof + ((sides != 0) & ~fixed).sum(-1)
+    if rows is not None and rows.loss == POISSON:
+        return rows.saturated_loglik() - fun, estimated, count, dof
     if rows is not None and rows.loss != "linear":
         return np.nan * fun, estimated, count, dof
     constant = count / 2 * np.log(2 * np.pi)

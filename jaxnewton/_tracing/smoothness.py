@@ -12,8 +12,8 @@ _CHOICES = frozenset(
     "lt le gt ge max min abs sign clamp floor ceil round rem reduce_max reduce_min cummax cummin "
     "argmax argmin sort top_k pure_callback".split()
 )
-# These choose only to avoid overflow.
-_SMOOTH_CALLS = ("logaddexp", "logaddexp2", "_softmax", "_logsumexp_impl", "_xlogy", "xlogy")
+# These choose only to avoid overflow or 0 / 0.
+_SMOOTH_CALLS = "logaddexp logaddexp2 _softmax _logsumexp_impl _xlogy xlogy _poisson_rows".split()
 
 
 def may_have_kinks(jaxpr: Any, is_bounded: bool) -> bool:

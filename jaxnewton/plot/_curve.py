@@ -12,11 +12,13 @@ from mpl_toolkits.axes_grid1 import make_axes_locatable
 from jaxnewton._curve_fit.model import parameter_names
 from jaxnewton._inputs.constants import Constants, split_constants
 from jaxnewton._inputs.layout import Layout
+from jaxnewton._problem import poisson
 from jaxnewton._results.dispersion import quantile
 from jaxnewton._results.formulas import bound_sides, flatten
 from jaxnewton._results.result import Result
 from jaxnewton._results.uncertainty import own_precision, uncertainty
 from jaxnewton._status import Status
+from jaxnewton.plot import _prediction
 from jaxnewton.plot._drawing import BLUE, axes_or_new
 from jaxnewton.plot._reading import check_result
 
@@ -33,11 +35,14 @@ def curve(
     y: Any,
     sigma: Any = None,
     ax: Axes | None = None,
+    *,
+    prediction: bool = False,
 ) -> Axes:
     """Plot the data, the fitted curve with its 95% confidence band, and below them the residuals.
 
     The band is that of the curve, by the delta method, and not of a new point. It takes a parameter
-    on a bound as known. Points that the fit left out are hollow.
+    on a bound as known. A Poisson fit shows its deviance residuals. Points that the fit left out
+    are hollow.
 
     Args:
         model: `model(x, *p)`, as `curve_fit` takes it. For other fits, also `model(x, p)`, or
@@ -47,6 +52,8 @@ def curve(
         y: The data, which may be masked or NaN.
         sigma: Their errors or their covariance matrix. They give bars, and scale the residuals.
         ax: Where to draw. By default, a new figure. The residuals take a strip of its room.
+        prediction: Also draw the band in which a new point falls with a probability of 95%. Its
+            `sigma` is interpolated between those of the data.
 
     >>> decay = lambda t, height, rate: height * np.exp(-rate * t)
     >>> t, y = np.arange(5.0), np.array([2.1, 1.2, 0.8, 0.4, 0.3])
@@ -73,11 +80,17 @@ def curve(
     evaluate = _as_function(model, fit, constants)
     fitted = evaluate(x, p)
     grid, on_grid = _grid(evaluate, x, p, fitted)
-    line, half = on_grid(p), _half_band(on_grid, fit, p)
+    line, variance = on_grid(p), _variance(on_grid, fit, p)
+    half = quantile(fit, _LEVEL) * np.sqrt(variance)
+    bands = {"confidence": (line - half, line + half)}
+    if prediction:
+        is_weighted = _prediction.noise_is_weighted(fit, errors is not None)
+        noise = _between(grid, x[used], errors[used]) ** 2 if is_weighted else 1
+        bands["prediction"] = _prediction.limits(fit, line, variance, noise, _LEVEL)
 
     ax = axes_or_new(ax)
     strip = make_axes_locatable(ax).append_axes("bottom", size="30%", pad=0.08, sharex=ax)
-    scaled = (y - fitted) / (1 if errors is None else errors)
+    scaled, kind = _residuals(fit, y, fitted, errors)
     for chosen, label, fill in ((used, "data", "black"), (shown & ~used, "left out", "white")):
         if chosen.any():
             style: Any = {"ls": "", "marker": "o", "ms": 4, "color": "black", "mfc": fill}
@@ -87,11 +100,13 @@ def curve(
                 strip.plot(x[chosen], scaled[chosen], **style)
     label = "fit" if fit.success else f"fit ({Status(int(fit.status)).name})"
     ax.plot(grid, line, color=BLUE, label=label)
-    if np.isfinite(half).any():
-        band = f"{_LEVEL:.0%} confidence"
-        ax.fill_between(grid, line - half, line + half, color=BLUE, alpha=0.25, lw=0, label=band)
+    for (name, band), alpha in zip(bands.items(), (0.25, 0.12), strict=False):
+        if np.isfinite(half).any():
+            ax.fill_between(
+                grid, *band, color=BLUE, alpha=alpha, lw=0, label=f"{_LEVEL:.0%} {name}"
+            )
     strip.axhline(0, color=BLUE, linewidth=1)
-    strip.set(xlabel="x", ylabel="residual" if errors is None else "residual / sigma")
+    strip.set(xlabel="x", ylabel=kind)
     ax.set(ylabel="y")
     ax.tick_params(labelbottom=False)
     ax.legend(fontsize="small")
@@ -118,6 +133,21 @@ def _points(x: Any, y: Any, sigma: Any) -> tuple[Any, Any, Any, Any]:
             )
         errors = np.broadcast_to(errors, x.shape)
     return x, y, errors, np.zeros(x.shape, bool) | masks[0] | masks[1]
+
+
+def _between(grid: np.ndarray, x: np.ndarray, values: np.ndarray) -> Any:
+    order = np.argsort(x)
+    return np.interp(grid, x[order], values[order])
+
+
+def _residuals(fit: Result, y: np.ndarray, fitted: np.ndarray, errors: Any) -> tuple[Any, str]:
+    """Data less model, scaled by what is known of the noise; and their name."""
+    if fit._rows is not None and fit._rows.loss == poisson.POISSON:
+        with np.errstate(all="ignore"):
+            return -poisson.deviance(np, fitted, y, None).residuals, "deviance residual"
+    return (
+        (y - fitted, "residual") if errors is None else ((y - fitted) / errors, "residual / sigma")
+    )
 
 
 def _kept(fit: Result, shape: tuple[int, ...]) -> Any:
@@ -169,7 +199,7 @@ def _grid(
     return x[order], lambda p: evaluate(x, p)[order]
 
 
-def _half_band(on_grid: Any, fit: Result, p: np.ndarray) -> np.ndarray:
+def _variance(on_grid: Any, fit: Result, p: np.ndarray) -> np.ndarray:
     if fit.hess is None:
         return np.full_like(on_grid(p), np.nan)
     free = bound_sides(np, vars(jax.device_get(fit)))[0] == 0
@@ -185,5 +215,4 @@ def _half_band(on_grid: Any, fit: Result, p: np.ndarray) -> np.ndarray:
         )
         above, below = np.clip(p + step, lower, upper), np.clip(p - step, lower, upper)
         slopes[row] = (on_grid(above) - on_grid(below)) / (above[i] - below[i])
-    variances = np.sum(slopes * (covariance @ slopes), axis=0).clip(0)
-    return np.asarray(quantile(fit, _LEVEL) * np.sqrt(variances))
+    return np.asarray(np.sum(slopes * (covariance @ slopes), axis=0).clip(0))
