@@ -105,7 +105,22 @@ def test_bounds_a_mask_and_a_loss():
     assert_allclose(fit.x, peer.x, atol=1e-6)
     assert np.array_equal(fit.active_mask, -1 * (peer.x < 1e-9))
     assert np.any(fit.active_mask)
-    assert np.array_equal(member_matrices(fit)[1][:, 1, 1] == 0, fit.active_mask[1:-1:2] != 0)
+    assert np.array_equal(member_matrices(fit)[1][:, 1, 1] == 0, fit.active_mask[6:-1] != 0)
+
+
+def test_amplitudes_that_span_four_decades_are_found_from_one_start():
+    arrow, rng = Arrow(200, 2, 1), np.random.default_rng(2)
+    heights = 10 ** rng.uniform(1, 5, (200, 1))
+    y = heights * np.exp(-T / 2) + 5 + rng.normal(size=(200, 20))
+
+    def residuals(x):
+        own, shared = arrow.split(x)
+        return own[:, :1] * jnp.exp(-T / shared[0]) + own[:, 1:] - y
+
+    fit = joint_fit(residuals, np.ones(401), arrow)
+    assert fit.success
+    assert fit.nfev < 30
+    assert_allclose(fit.x[-1], 2, 1e-4)
 
 
 def test_an_ill_conditioned_jacobian_keeps_its_digits():
@@ -131,7 +146,7 @@ def test_one_singular_member_is_named_and_spares_the_others():
     kept[2, 1:] = False
     fit = joint_fit(decays, START, DECAYS, where=kept)
     assert status(fit) is Status.SINGULAR
-    assert np.flatnonzero(fit._suspects).tolist() == [4, 5]
+    assert np.flatnonzero(fit._suspects).tolist() == [2, 8]
     assert degrees_of_freedom(fit) == 101 - 12
     peer = by_scipy(lambda x: decays(x, Y, np)[kept], START)
     inverse = parts(DECAYS, np.linalg.pinv(peer.jac.T @ peer.jac, 1e-12))
@@ -146,7 +161,7 @@ def test_derivatives_of_a_batch_are_those_of_the_dense_fit():
 
     def dense(y):
         fit = jn.least_squares(decays, START, (y,))
-        return fit.x[0] + fit.x[-1] + fit.hess_inv[2, -1] * fit.dispersion * 1e3
+        return fit.x[0] + fit.x[-1] + fit.hess_inv[1, -1] * fit.dispersion * 1e3
 
     batch = np.stack([Y, Y[::-1] + 1])
     found, expected = (jax.jit(jax.vmap(jax.grad(f)))(batch) for f in (ours, dense))

@@ -126,7 +126,7 @@ class Call:
         }
         sizes = [
             members,
-            memory.lanes,
+            memory.members,
             routine.width,
             chunk,
             threads,

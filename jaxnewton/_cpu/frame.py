@@ -29,6 +29,8 @@ class Port:
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
+    # The members whose entries lie side by side.
+    stride: int = 1
 
     @property
     def size(self) -> int:
@@ -38,7 +40,7 @@ class Port:
     def real(self) -> "Port":
         """The same memory. A complex array has a last axis for its two parts."""
         aval = as_real(self)
-        return Port(self.base, self.offset, aval.shape, aval.dtype)
+        return Port(self.base, self.offset, aval.shape, aval.dtype, self.stride)
 
 
 class Run(NamedTuple):
@@ -56,6 +58,12 @@ class Arena:
     lanes: int
     frame_bytes: int
     common_bytes: int = 0
+    # The frame holds one member alone, so that its arrays lie in order for loops across rows.
+    is_single: bool = False
+
+    @property
+    def members(self) -> int:
+        return 1 if self.is_single else self.lanes
 
     def place(self, tree: Any, base: str = "frame") -> tuple[Any, list[Run]]:
         """A port for each array type in a pytree, and the runs that they take up in the frame."""
@@ -70,9 +78,9 @@ class Arena:
                 self.common_bytes += _aligned(itemsize * items)
                 ports[k] = Port(base, -self.common_bytes, aval.shape, aval.dtype)
                 continue
-            offset = self.frame_bytes
-            ports[k] = Port(base, offset, aval.shape, aval.dtype)
-            self.frame_bytes += itemsize * items * self.lanes
+            offset, stride = self.frame_bytes, self.members if base == "frame" else 1
+            ports[k] = Port(base, offset, aval.shape, aval.dtype, stride)
+            self.frame_bytes += itemsize * items * self.members
             run = runs.pop() if runs and runs[-1].itemsize == itemsize else Run(itemsize, offset, 0)
             runs.append(run._replace(items=run.items + items))
         self.frame_bytes = _aligned(self.frame_bytes)
@@ -120,7 +128,7 @@ class Module:
         lanes, program = self.memory.lanes, in_real_numbers(program)
         inputs, outputs = jax.tree.map(lambda port: port.real, (inputs, outputs))
         arrays = Arrays(Graph(lanes, style.across_rows), *style[1:])
-        gate = None if style.across_rows else gate
+        gate = None if style.across_rows and not self.memory.is_single else gate
         if gate:
             arrays.mask = gate.test(read_port(arrays, gate.port).at(()))
         try:
@@ -129,7 +137,7 @@ class Module:
                     arrays, program, [read_port(arrays, p) for p in jax.tree.leaves(inputs)]
                 )
                 pairs = zip(jax.tree.leaves(outputs), results, strict=True)
-                spares = bool(gate and gate.spares_others)
+                spares = bool(gate and gate.spares_others and not style.across_rows)
                 stores = [store for pair in pairs for store in _write(arrays, *pair, spares)]
         except RecursionError as error:
             raise Unsupported("the program is nested too deeply") from error
@@ -167,7 +175,7 @@ class Loaded(NamedTuple):
 def _node(arrays: Arrays, port: Port) -> Node:
     """Across rows, one member is solved at a time, in the frame's first lane."""
     graph, in_frame = arrays.graph, port.base == "frame"
-    attr = port.base, port.offset, graph.lanes if in_frame and graph.across_rows else 1
+    attr = port.base, port.offset, port.stride if graph.across_rows else 1
     return graph.node("port", port.dtype, (), attr, varying=in_frame and not graph.across_rows)
 
 

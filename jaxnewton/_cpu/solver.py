@@ -41,15 +41,16 @@ def lanes_for(dtype: Any) -> int:
     return _VECTOR_BYTES // np.dtype(dtype).itemsize
 
 
-def stages_for(iteration: Iteration, inputs: Inputs) -> "CompiledStages":
-    """`inputs` has one member's array types."""
+def stages_for(iteration: Iteration, inputs: Inputs, is_single: bool = False) -> "CompiledStages":
+    """`inputs` has one member's array types. If it `is_single`, the lanes share that one's work."""
     spec = iteration.spec
     unrolled = 0 if iteration.method.has_costly_objective else _MAX_UNROLLED
     spec = dataclasses.replace(spec, objective=spec.objective.anonymous(), max_small=unrolled)
     avals, structure = jax.tree.flatten(solver_inputs(inputs))
     mode = iteration.mode._replace(threads=1)
     anonymous = dataclasses.replace(iteration, spec=spec, watch=Watch(), mode=mode)
-    return _cached(anonymous, structure, tuple(avals), jax.dtypes.canonicalize_dtype(float))
+    default_float = jax.dtypes.canonicalize_dtype(float)
+    return _cached(anonymous, structure, tuple(avals), is_single, default_float)
 
 
 def solver_inputs(inputs: Inputs) -> Inputs:
@@ -59,9 +60,9 @@ def solver_inputs(inputs: Inputs) -> Inputs:
 @functools.lru_cache(64)
 @without_collection()
 def _cached(
-    iteration: Iteration, structure: Any, avals: Any, default_float: Any
+    iteration: Iteration, structure: Any, avals: Any, is_single: bool, default_float: Any
 ) -> "CompiledStages":
-    return CompiledStages(iteration, structure.unflatten(avals))
+    return CompiledStages(iteration, structure.unflatten(avals), is_single)
 
 
 class CompiledStages:
@@ -77,15 +78,16 @@ class CompiledStages:
     state_runs: list[Run]
     inquiry_runs: list[Run]
 
-    def __init__(self, iteration: Iteration, inputs: Inputs) -> None:
+    def __init__(self, iteration: Iteration, inputs: Inputs, is_single: bool) -> None:
         runtime.load()
-        self.iteration, self._avals = iteration, inputs
+        self.iteration, self._avals, self._is_single = iteration, inputs, is_single
         vars(self).update(self._kept(self._layout))
 
     def _kept(self, make: Callable[[], Any], *check: Any) -> Any:
         """From the cache on disk if it is there, and then nothing is traced."""
         default_float = jax.dtypes.canonicalize_dtype(float)
-        return kept((make.__name__, self.iteration, self._avals, default_float), make, *check)
+        facts = make.__name__, self.iteration, self._avals, self._is_single, default_float
+        return kept(facts, make, *check)
 
     @functools.cached_property
     def _start(self) -> tuple[Any, Any]:
@@ -97,7 +99,7 @@ class CompiledStages:
 
     def _layout(self) -> dict[str, Any]:
         x, state, own = self._avals.x0, self._start[1], dict[str, Any]()
-        memory = own["memory"] = Arena(lanes_for(x.dtype), runtime.FRAME_HEADER)
+        memory = own["memory"] = Arena(lanes_for(x.dtype), runtime.FRAME_HEADER, 0, self._is_single)
         own["inputs"], own["input_runs"] = memory.place(self._avals)
         # The runtime reads the stage and the request. The inquiry begins only after the iterations.
         early = state._replace(stage=None, query=state.query._replace(request=None), inquiry=None)
@@ -116,9 +118,10 @@ class CompiledStages:
     @property
     def _style(self) -> Style:
         n, unrolled = self.iteration.spec.columns, self.iteration.spec.max_small
+        style = functools.partial(Style, self._is_single)
         if n <= unrolled:
-            return Style(False, max(n + 2, 8), 200)
-        return Style(False, 4, 16, MAX_PARAMETERS) if unrolled else Style(False, 1, 1)
+            return style(max(n + 2, 8), 200)
+        return style(4, 16, MAX_PARAMETERS) if unrolled else style(1, 1)
 
     @functools.cached_property
     def stages(self) -> Loaded:

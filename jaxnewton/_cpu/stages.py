@@ -30,7 +30,7 @@ class _Calls:
         arguments = list(map(Buffer, self._spans, jax.tree.leaves(solver.inputs)))
         arguments += [Buffer((True,) * len(self._shape), content) for content in given]
         symbols = [code.symbols[name] for name in names]
-        routine = Routine(symbols, solver.memory, code.scratch_bytes, 0, solver.memory.lanes)
+        routine = Routine(symbols, solver.memory, code.scratch_bytes, 0, solver.memory.members)
         return Call(routine, self._shape, arguments, results, 1)
 
     def _start(self) -> Call:

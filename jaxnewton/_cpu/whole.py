@@ -13,6 +13,7 @@ from jaxnewton._cpu.graph import Unsupported
 from jaxnewton._cpu.objective import MAX_ACROSS_ROWS, MAX_IN_LANES, is_in_blocks, objective_for
 from jaxnewton._cpu.solver import lanes_for, stages_for
 from jaxnewton._methods.iteration import Iteration, Solution
+from jaxnewton._problem.arrow import ArrowSpec
 from jaxnewton._problem.squares import SquaresSpec
 from jaxnewton._tracing.batch import Batch
 
@@ -73,7 +74,9 @@ def _compiled(
     iteration: Iteration, batch: Batch, structure: Any, avals: Any, across_rows: bool, threads: int
 ) -> WholeSolve:
     """`threads` share each member's rows."""
-    solver, spec = stages_for(iteration, structure.unflatten(avals)), iteration.spec
+    spec = iteration.spec
+    is_single = across_rows and isinstance(spec, ArrowSpec)  # Its stages are long loops too.
+    solver = stages_for(iteration, structure.unflatten(avals), is_single)
     own, lanes = tuple(map(any, batch.spans)), solver.memory.lanes
     translate = lambda: objective_for(spec, solver, structure, avals, own, across_rows, threads)
     # The longer is compiled while the other is traced.

@@ -4,8 +4,8 @@
     |     A2    B2 |      Only the blocks and the Schur complement C - sum(Bi' Ai^-1 Bi) are
     | B1' B2'   C  |      factorised, so cost and memory are linear in the members.
 
-It is stored as one row for each parameter: a row of `[Ai, Bi]` for a member's own, and of `[0, C]`
-for a shared one. An upper triangular factor has the same shape, and the same storage.
+Each parameter keeps its row of `[Ai, Bi]`, or of `[0, C]` if it is shared. These are the columns of
+one array, whose long axis so lies in order. An upper triangular factor is stored in the same way.
 """
 
 import dataclasses
@@ -22,7 +22,8 @@ from jaxnewton._curvature.dense import Dense
 
 @dataclasses.dataclass(frozen=True)
 class Arrow:
-    """x holds `width` parameters for each member in turn, and then the shared ones.
+    """Each member has `width` parameters. x holds the first of every member, and so on; then
+    the shared ones.
 
     Its methods take NumPy's or JAX's arrays, with any leading axes.
     """
@@ -38,10 +39,10 @@ class Arrow:
 
     def split(self, x: Any) -> tuple[Any, Any]:
         own = self.members * self.width
-        return x[..., :own].reshape(*x.shape[:-1], self.members, self.width), x[..., own:]
+        return x[..., :own].reshape(*x.shape[:-1], self.width, self.members).mT, x[..., own:]
 
     def join(self, xp: Any, own: Any, shared: Any) -> Any:
-        flat = own.reshape(*own.shape[:-2], self.members * self.width)
+        flat = own.mT.reshape(*own.shape[:-2], self.members * self.width)
         return xp.concatenate([flat, shared], -1)
 
     def spread(self, xp: Any, x: Any) -> Any:
@@ -62,15 +63,13 @@ class Arrow:
 
     def parts(self, h: Any) -> tuple[Any, Any]:
         """Each member's `[A, B]`, and C."""
-        own = self.members * self.width
-        rows = h[..., :own, :].reshape(*h.shape[:-2], self.members, self.width, self.size)
-        return rows, h[..., own:, self.width :]
+        own, shared = self.split(h)
+        return own.swapaxes(-3, -2).mT, shared[..., self.width :, :].mT
 
     def stored(self, xp: Any, rows: Any, corner: Any) -> Any:
         """The inverse of `parts`."""
-        flat = rows.reshape(*rows.shape[:-3], self.members * self.width, self.size)
         zeros = xp.zeros((*corner.shape[:-1], self.width), corner.dtype)
-        return xp.concatenate([flat, xp.concatenate([zeros, corner], -1)], -2)
+        return self.join(xp, rows.mT.swapaxes(-3, -2), xp.concatenate([zeros, corner], -1).mT)
 
     def assemble(self, xp: Any, matrices: Any) -> Any:
         """The sum of one matrix for each member, over the parameters that it reads."""
@@ -100,7 +99,7 @@ class ArrowCurvature:
     max_small: int
 
     def empty(self, x: Array) -> Array:
-        return jnp.zeros((x.size, self.arrow.size), x.dtype)
+        return jnp.zeros((self.arrow.size, x.size), x.dtype)
 
     def diagonal(self, h: Array) -> Array:
         (rows, corner), diagonal = self.arrow.parts(h), Dense().diagonal

@@ -68,6 +68,6 @@ class ArrowSquares(Squares):
     def _change_of_inverse(self, matrix: Array, inverse: Array, change: Array) -> Array:
         """`-H^-1 dH H^-1` needs entries off the arrow, so differentiate the elimination."""
         is_definite = jnp.all(jnp.isfinite(inverse))
-        safe = self.plain.restrict(matrix, jnp.broadcast_to(is_definite, len(matrix)))
+        safe = self.plain.restrict(matrix, jnp.broadcast_to(is_definite, matrix.shape[-1]))
         tangent: Array = jax.jvp(self.plain.inverse, (safe,), (change,))[1]
         return jnp.where(is_definite, tangent, 0)

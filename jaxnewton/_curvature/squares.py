@@ -102,7 +102,7 @@ class Squares(NormalEquations):
 
     def inverse(self, h: Array) -> Array:
         """The inverse of what `export` gives."""
-        fixed, zeros = lax.stop_gradient(h), jnp.zeros(h.shape[1], h.dtype)
+        fixed, zeros = lax.stop_gradient(h), jnp.zeros(h.shape[-1], h.dtype)
 
         def through_factor() -> Array:
             root = self._inverse_root(fixed, zeros)
@@ -127,7 +127,7 @@ class Squares(NormalEquations):
         diagonal, ones = self.plain.diagonal(h[GRAM]), jnp.ones_like(shift)
         is_empty = self._lower_times(jnp.abs(h[FACTOR]), ones) == 0
         root = self._inverse_with(h[FACTOR], jnp.sqrt(shift + jnp.where(is_empty, diagonal, 0)))
-        inflation = jnp.sum((root * jnp.sqrt(diagonal + shift)[:, None]) ** 2, axis=1)
+        inflation = self._upper_times(root * root, ones) * (diagonal + shift)
         return jnp.where(jnp.max(inflation) * self.least < 1, root, jnp.nan)
 
     def factor(self, matrix: Array) -> Array:

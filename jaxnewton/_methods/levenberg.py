@@ -153,7 +153,7 @@ class Levenberg(HalvingMethod):
         diagonal = task.curvature.diagonal(state.hess)
         active = ActiveSet.at(task, point, diagonal, state.progress.unit, state.search.blocked)
         active = _with_linear_sizes(task, state, active)
-        metric, model = _metric(point, active), _model(state.hess, memory.exact)
+        metric, model = _metric(task, point, active), _model(state.hess, memory.exact)
         solved = solve_shifted(
             task.curvature, model, active, point.jac, damping, metric, memory.spectrum
         )
@@ -263,10 +263,16 @@ def _model(hess: Array, exact: Array | bool) -> Array:
     return with_second_order(hess, jnp.where(exact, hess[SECOND_ORDER], 0))
 
 
-def _metric(point: Point, active: ActiveSet) -> Array:
-    """The diagonal of D, scaled so that a damping of 1 equals the largest curvature."""
-    size = active.scale.size
-    largest = jnp.max(active.only(active.diagonal) * size * size)
+def _metric(task: Task, point: Point, active: ActiveSet) -> Array:
+    """The diagonal of D, scaled so that a damping of 1 equals the largest curvature.
+
+    A parameter that few rows read is compared with what those rows add to the others' curvature.
+    """
+    size, share = active.scale.size, task.spec.share_of_rows
+    curvature = active.only(active.diagonal) * size * size
+    largest = jnp.max(curvature)
+    if share is not None:
+        largest = jnp.minimum(largest, share * jnp.max(curvature / share))
     largest = jnp.where(largest > 0, largest, jnp.where(point.fun > 0, point.fun, 1))
     return active.only(largest / (size * size))
 
@@ -336,6 +342,7 @@ def _with_linear_sizes(task: Task, state: DescentState, active: ActiveSet) -> Ac
     own_step = slope / active.diagonal
     is_linear = jnp.abs(_second_diagonal(task, state.hess)) < _LINEAR * active.diagonal
     leaps = is_linear & (own_step > _FAR_OUT * size)
-    leaps &= own_step * slope / 2 > _WORTH_A_LEAP * state.point.fun
+    fun, share = state.point.fun, task.spec.share_of_rows
+    leaps &= own_step * slope / 2 > _WORTH_A_LEAP * (fun if share is None else share * fun)
     size = jnp.where(leaps & (own_step < jnp.inf), own_step / _LEAST_RADIUS, size)
     return active._replace(scale=active.scale._replace(size=size))

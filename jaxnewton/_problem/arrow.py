@@ -44,6 +44,12 @@ class ArrowSpec(SquaresSpec):
     def columns(self) -> int:
         return self.arrow.size
 
+    @property
+    def share_of_rows(self) -> Array:
+        layout, arrow = self.objective.layout, self.arrow
+        is_own = lax.iota(np.int32, layout.n) < arrow.members * arrow.width
+        return jnp.where(is_own, layout.dtype.type(1 / arrow.members), 1)
+
     def bind(self, params: Params, typical: Array | None = None, box: Box | None = None) -> Problem:
         return ArrowProblem(self, params, typical, box)
 

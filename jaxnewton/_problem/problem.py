@@ -79,6 +79,11 @@ class ProblemSpec:
         return self.objective.layout.n
 
     @property
+    def share_of_rows(self) -> Array | None:
+        """For each parameter, the share of the residuals that read it, unless all may."""
+        return None
+
+    @property
     def precision(self) -> Any:
         """Relative error of the values: that of rounding, unless more has been measured."""
         return self.objective.eps if self.noise is None else self.noise

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxnewton._cpu.graph import INDEX, MAX_KEPT, Counter, Graph, Node, Unsupported
+from jaxnewton._cpu.translate.positions import divided, limits
 
 Shape = tuple[int, ...]
 # Each entry is an int or a node, and always in range.
@@ -85,7 +86,7 @@ def unflatten(flat: Any, shape: Sequence[int]) -> Index:
         elif math.prod(shape[:k]) == 1:
             flat, rest = 0, flat
         else:
-            flat, rest = (flat.graph.apply(op, flat, extent) for op in ("udiv", "urem"))
+            flat, rest = divided(flat, extent)
         index.append(rest)
     return tuple(reversed(index))
 
@@ -94,6 +95,9 @@ def clamp(position: Any, highest: int) -> Any:
     position = known(position)
     if type(position) is not Node or highest == 0:
         return 0 if highest == 0 else min(max(position, 0), highest)
+    low, high = limits(position)
+    if low >= 0 and high <= highest and position.dtype == INDEX:
+        return position
     apply, top = position.graph.apply, min(highest, np.iinfo(position.dtype).max)
     return apply("min", apply("max", position, 0), top).to(INDEX)
 

@@ -11,6 +11,7 @@ from jax.lax import GatherScatterMode
 
 from jaxnewton._cpu.graph import BOOL, INDEX, Node, Unsupported
 from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp, flatten, known, unflatten
+from jaxnewton._cpu.translate.positions import limits, shifted
 from jaxnewton._cpu.translate.rules import broadcast
 from jaxnewton._cpu.translate.table import rule
 
@@ -136,11 +137,11 @@ def _concatenate(arrays: Arrays, equation: Any, *parts: Array) -> Array:
     ends = list(itertools.accumulate(part.shape[axis] for part in parts))
 
     def element(index: Index) -> Node:
-        i, node = index[axis], None
+        i, node, (low, high) = index[axis], None, limits(index[axis])
         for part, end in zip(parts[::-1], ends[::-1], strict=True):
             length = part.shape[axis]
-            if type(i) is Node or end - length <= i < end:
-                own = part.at(_with(index, axis, clamp(i - (end - length), length - 1)))
+            if low < end and high >= end - length:
+                own = part.at(_with(index, axis, clamp(shifted(i, length - end), length - 1)))
                 node = own if node is None else (i < end).where(own, node)
         assert node is not None
         return node
