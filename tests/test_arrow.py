@@ -14,8 +14,10 @@ from jaxnewton._curvature.arrow import Arrow, ArrowCurvature
 from jaxnewton._curvature.arrow_squares import ArrowSquares
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._methods.levenberg import Levenberg
-from jaxnewton._problem.arrow import as_arrow
+from jaxnewton._problem.arrow import arrow_spec, as_arrow
+from jaxnewton._problem.black_box import black_box_spec
 from jaxnewton._problem.box import Box
+from jaxnewton._problem.python_functions import PythonResiduals
 from jaxnewton._problem.residuals import trace_residuals
 from jaxnewton._results.arrow import member_matrices, shared_matrices
 from jaxnewton._results.dispersion import completed, degrees_of_freedom
@@ -38,6 +40,13 @@ def joint_fit(residuals, x0, arrow, args=(), box=None, where=None, loss="linear"
     traced = trace_residuals(residuals, x0, Layout.of(x0), args, jac, False, where, loss, scale)
     traced, options = as_arrow(traced, arrow), Options(None, 1.0, 200, None, False, False, None)
     return completed(solve(traced.spec, Levenberg(), x0, traced.params, box, options), traced, loss)
+
+
+def fit_in_python(residuals, x0, arrow, rows, box=None):
+    layout, options = Layout.of(x0), Options(None, 1.0, 200, None, False, False, None)
+    black_box = PythonResiduals((residuals, None), layout, False, (), None, None)
+    spec = arrow_spec(black_box_spec(layout, True, None), arrow, rows)
+    return solve(spec, Levenberg(), x0, black_box.params, box, options, black_box)
 
 
 def by_scipy(residuals, x0, **options):
@@ -106,6 +115,39 @@ def test_bounds_a_mask_and_a_loss():
     assert np.array_equal(fit.active_mask, -1 * (peer.x < 1e-9))
     assert np.any(fit.active_mask)
     assert np.array_equal(member_matrices(fit)[1][:, 1, 1] == 0, fit.active_mask[6:-1] != 0)
+
+
+def test_a_black_box_is_called_no_more_often_for_more_members():
+    fit, peer = (
+        fit_in_python(lambda x: decays(x, Y, np), START, DECAYS, (20,)),
+        by_scipy(decays, START),
+    )
+    assert fit.success
+    assert_allclose(fit.x, peer.x, atol=1e-6)
+    inverse = parts(DECAYS, np.linalg.inv(peer.jac.T @ peer.jac))
+    assert_allclose(member_matrices(fit)[1], inverse, 1e-5)
+
+    arrow, rng = Arrow(3000, 1, 2), np.random.default_rng(3)
+    true = np.linspace(0, 4, 3000)
+    x, y = true + rng.normal(0, 0.05, 3000), 5 * np.exp(-true) + rng.normal(0, 0.1, 3000)
+
+    def with_errors_in_x(z, xp=np):
+        shifts, (a, k) = z[:3000], z[3000:]
+        return (a * xp.exp(-k * (x + 0.05 * shifts)) - y) / 0.1, shifts
+
+    start = np.append(np.zeros(3000), [3.0, 0.5])
+    many = fit_in_python(with_errors_in_x, start, arrow, (1, 1))
+    traced = joint_fit(lambda z: with_errors_in_x(z, jnp), start, arrow)
+    assert many.success
+    assert many.nfev < 100
+    assert_allclose(many.x[3000:], traced.x[3000:], 1e-6)
+    assert_allclose(shared_matrices(many)[1], shared_matrices(traced)[1], 1e-4)
+
+
+def test_a_redundant_black_box_is_no_success():
+    redundant = lambda x: x[:6, None] * x[6] * np.exp(-T / x[7]) - Y
+    fit = fit_in_python(redundant, np.full(8, 1.5), Arrow(6, 1, 2), (20,))
+    assert status(fit) is Status.SINGULAR
 
 
 def test_amplitudes_that_span_four_decades_are_found_from_one_start():

@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxnewton._curvature.choose import dense_curvature
 from jaxnewton._curvature.dense import Dense
+from jaxnewton._curvature.qr import triangle_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +76,13 @@ class Arrow:
         """The sum of one matrix for each member, over the parameters that it reads."""
         k = self.width
         return self.stored(xp, matrices[..., :k, :], matrices[..., k:, k:].sum(-3))
+
+    def factor(self, xp: Any, jacobian: Any, *shared_rows: Any) -> Any:
+        """The R of J, from each member's rows. What its own R leaves is factorised with all."""
+        own, k = triangle_of(xp, jacobian), self.width
+        left = own[..., k:, k:].reshape(*own.shape[:-3], -1, self.shared)
+        corner = triangle_of(xp, xp.concatenate([left, *shared_rows], -2))
+        return self.stored(xp, own[..., :k, :], corner)
 
     def principal(self, xp: Any, rows: Any, corner: Any, is_triangular: bool = False) -> Any:
         """For each member, `[[A, B], [B', C]]`. `corner` has an axis for the members."""
@@ -162,6 +170,22 @@ class ArrowCurvature:
     @property
     def _corner(self) -> Dense:
         return dense_curvature(self.arrow.shared, self.max_small)
+
+
+def eliminate(xp: Any, rows: Any, held: Any, least: float) -> tuple[Any, Any]:
+    """Each member's `B' A^-1 B` from its `[A, B]`, and which of its parameters took no part.
+
+    Those are the `held` ones, and any whose pivot is under the share `least` of its diagonal entry.
+    """
+    width, taken, skipped = held.shape[-1], 0, []
+    smallest = least * xp.diagonal(rows, axis1=-2, axis2=-1)
+    for j in range(width):
+        row, pivot = rows[..., 0, 1:], rows[..., 0, :1]
+        skipped.append(held[..., j, None] | (pivot <= smallest[..., j, None]))
+        row = xp.where(skipped[-1], 0, row) / xp.sqrt(xp.where(skipped[-1], 1, pivot))
+        outer, left = row[..., None] * row[..., None, :], width - j - 1
+        rows, taken = rows[..., 1:, 1:] - outer[..., :left, :], taken + outer[..., left:, left:]
+    return taken, xp.concatenate(skipped, -1)
 
 
 def small_product(a: Array, b: Array) -> Array:

@@ -19,18 +19,14 @@ class ArrowSquares(Squares):
     def arrow(self) -> Arrow:
         return self.plain.arrow
 
-    def factor(self, matrix: Array, *shared_rows: Array) -> Array:
-        """`matrix` has each member's rows of J. What their R leaves is factorised together."""
-        k, dense = self.arrow.width, super().factor
-        own = jax.vmap(dense)(matrix)
-        left = own[:, k:, k:].reshape(-1, self.arrow.shared)
-        return self.arrow.stored(jnp, own[:, :k], dense(jnp.concatenate([left, *shared_rows])))
+    def factor(self, matrix: Array) -> Array:
+        return jnp.asarray(self.arrow.factor(jnp, matrix))
 
     def _inverse_with(self, factor: Array, added: Array) -> Array:
         arrow, k = self.arrow, self.arrow.width
         (rows, corner), (own, shared) = arrow.parts(factor), arrow.split(added)
         below = own[..., None] * jnp.eye(k, arrow.size, dtype=own.dtype)[None]
-        both = self.factor(jnp.concatenate([rows, below], 1), corner, jnp.diag(shared))
+        both = arrow.factor(jnp, jnp.concatenate([rows, below], 1), corner, jnp.diag(shared))
         rows, corner = arrow.parts(both)
         blocks, corner = jax.vmap(inverse_of_upper)(rows[..., :k]), inverse_of_upper(corner)
         across = -small_product(small_product(blocks, rows[..., k:]), corner[None])

@@ -1,10 +1,16 @@
-"""Solve `A x = b` by column-pivoted QR. Each way returns x and the sizes of R's diagonal."""
+"""QR factorisations. Each way to solve `A x = b` pivots, and returns x and R's diagonal's sizes."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
+
+
+def triangle_of(xp: Any, a: Any) -> Any:
+    """R, without pivoting. Zero rows keep it square when A has fewer rows than columns."""
+    missing = max(0, a.shape[-1] - a.shape[-2])
+    return xp.linalg.qr(xp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, missing), (0, 0)]), mode="r")
 
 
 def by_lapack(a: Array, b: Array) -> tuple[Array, Array]:

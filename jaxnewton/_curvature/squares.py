@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxnewton._curvature.qr import triangle_of
 from jaxnewton._tracing.types import rarely
 
 GRAM, SECOND_ORDER, FACTOR = range(3)
@@ -131,10 +132,8 @@ class Squares(NormalEquations):
         return jnp.where(jnp.max(inflation) * self.least < 1, root, jnp.nan)
 
     def factor(self, matrix: Array) -> Array:
-        """The R of a QR factorisation."""
-        # The zero rows keep R square when there are fewer residuals than parameters.
-        rows, columns = matrix.shape
-        return jnp.linalg.qr(jnp.pad(matrix, ((0, max(0, columns - rows)), (0, 0))), mode="r")
+        """The R of J."""
+        return jnp.asarray(triangle_of(jnp, matrix))
 
     def _inverse_with(self, factor: Array, added: Array) -> Array:
         """The inverse of R, once the rows of `diag(added)` have joined it."""

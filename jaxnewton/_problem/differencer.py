@@ -6,6 +6,8 @@
 | `GAUSS_NEWTON`, or a sum of squares' `GRADIENT` | n + 1, forward | 1, and 1 of `jac` |
 | Another `GRADIENT`; any, once noise has been found | 2n + 1, central | 1, and 1 of `jac` |
 | `HESSIAN` | 2n + 1 + n(n - 1)/2 | 1, and n + 1 of `jac` |
+
+For an arrow, n counts only the parameters that one of its members reads.
 """
 
 import functools
@@ -14,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxnewton._curvature.squares import FACTOR, GRAM, SECOND_ORDER, WELL_CONDITIONED
 from jaxnewton._problem.black_box import BlackBox, interior
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.differences import two_offsets
 from jaxnewton._problem.objective import AuxLayout
 from jaxnewton._problem.problem import ProblemSpec, Route
 from jaxnewton._problem.squares import SquaresSpec
+from jaxnewton._problem.stencils import stencil_for
 from jaxnewton._problem.step_sizes import StepSizes
 from jaxnewton._problem.task import Request
 
@@ -45,6 +47,7 @@ class Differencer:
         self._has_jac = spec.gradient is Route.GIVEN
         self._inner = None if box is None else interior(box, x0)
         self._sizes = StepSizes(x0, noise, 1 if self._is_squares else 2)
+        self._stencil = stencil_for(spec)
         self._numbers = np.arange(len(x0))
         self._short_trials, self._is_measured = np.zeros(len(x0), int), np.zeros(len(x0), bool)
         self._is_noisy = np.zeros(len(x0), bool)
@@ -101,9 +104,8 @@ class Differencer:
         r = self._values(x[:, None], members)[:, 0]
         out.fun[members] = fun = np.vecdot(r, r) / 2 if self._is_squares else r[:, 0]
         if request == _PULLBACK:
-            out.jac[members] = _times(
-                self._slopes_at(self._inside(iterate[members], members), members), r
-            )
+            slopes = self._slopes_at(self._inside(iterate[members], members), members)
+            out.jac[members] = self._stencil.pull(slopes, r)
             return
         wanted = (fun <= ceiling) & (fun < np.inf)
         if not wanted.all():
@@ -113,9 +115,9 @@ class Differencer:
             if not members.size:
                 return
         slopes, second = self._derivatives(x, r, members, request == _HESSIAN)
-        out.jac[members] = _times(slopes, r) if self._is_squares else slopes[..., 0]
+        out.jac[members] = self._stencil.pull(slopes, r) if self._is_squares else slopes[..., 0]
         if request != _GRADIENT:
-            out.hess[members] = _stack(slopes, second) if self._is_squares else second
+            out.hess[members] = self._stencil.stack(slopes, second) if self._is_squares else second
 
     def _slopes_at(self, x: Any, members: Any) -> Any:
         stale = (self._last[0][members] != x).any(1)
@@ -131,7 +133,7 @@ class Differencer:
             self._sizes.raise_noise(members, self._black_box.eps)
             self._last = [
                 np.zeros((len(self.calls[0]), *shape))
-                for shape in (x.shape[1:], r.shape[1:], x.shape[1:] + r.shape[1:])
+                for shape in (x.shape[1:], r.shape[1:], (self._stencil.moves, r.shape[1]))
             ]
         for _ in range(_MAX_RETRIES):
             if self._has_jac:
@@ -142,7 +144,7 @@ class Differencer:
                 slopes, second = self._smooth_central(x, r, members, wants_second)
             if self._is_squares:
                 is_far_out = self._sizes.learn(
-                    members, x, np.vecdot(r, r), np.vecdot(slopes, slopes), is_first
+                    members, x, np.vecdot(r, r), self._stencil.effects(slopes), is_first
                 )
             elif second is not None:
                 is_far_out = self._sizes.learn(
@@ -162,17 +164,17 @@ class Differencer:
         if self._spec.hessian is Route.GIVEN:
             return slopes, self._black_box.hessians(x[:, None], self._numbers[members])[:, 0]
         weights = r if self._is_squares else np.ones_like(r)
-        gradients = lambda points, own: _times(
+        gradients = lambda points, own: self._stencil.pull(
             self._black_box.slopes(points, self._numbers[own]), weights[:, None]
         )
-        second = self._forward(gradients, x, _times(slopes, weights), members)
+        second = self._forward(gradients, x, self._stencil.pull(slopes, weights), members)
         return slopes, (second + second.mT) / 2
 
     def _forward(self, function: Any, x: Any, at_x: Any, members: Any) -> Any:
         a = (x + self._offsets(x, members, 1)[0]) - x
-        rises = function(_along_axes(x, a), members)
+        rises = function(self._stencil.points(x, a), members)
         rises -= at_x[:, None]
-        rises *= _inverse(a)[..., None]
+        rises *= self._stencil.for_rows(_inverse(a))
         return rises
 
     def _central(self, x: Any, r: Any, members: Any, wants_all: bool) -> tuple[Any, Any, Any]:
@@ -180,28 +182,31 @@ class Differencer:
 
         Returns the slopes, the summed Hessians and the norm of the largest second difference.
         """
-        n, (a, b) = x.shape[1], ((x + offset) - x for offset in self._offsets(x, members, 2))
+        stencil, n = self._stencil, self._stencil.moves
+        a, b = ((x + offset) - x for offset in self._offsets(x, members, 2))
         is_given = self._spec.hessian is Route.GIVEN
         i, j = _pairs(n if wants_all and not is_given else 0)
-        near = _along_axes(x, a)
-        corners = np.where(np.arange(n) == j[:, None], near[:, j], near[:, i])
-        rises = self._values(np.concatenate([near, _along_axes(x, b), corners], 1), members)
+        near = stencil.points(x, a)
+        corners = np.where(stencil.seeds()[j], near[:, j], near[:, i])
+        rises = self._values(np.concatenate([near, stencil.points(x, b), corners], 1), members)
         rises -= r[:, None]
         ahead, behind, mixed = rises[:, :n], rises[:, n : 2 * n], rises[:, 2 * n :]
         mixed -= ahead[:, i] + ahead[:, j]
         # Half the second derivative times a**2, and the first times a.
-        halves = (ahead - behind * (a * _inverse(b))[..., None]) * (a * _inverse(a - b))[..., None]
+        halves = ahead - behind * stencil.for_rows(a * _inverse(b))
+        halves *= stencil.for_rows(a * _inverse(a - b))
         over_a = _inverse(a)
-        slopes = (ahead - halves) * over_a[..., None]
+        slopes = (ahead - halves) * stencil.for_rows(over_a)
         weights = r if self._is_squares else np.ones_like(r)
         bends = np.sqrt(
             np.concatenate([np.vecdot(halves, halves), np.vecdot(mixed, mixed)], 1).max(1)
         )
         if wants_all and is_given:
             return slopes, self._black_box.hessians(x[:, None], self._numbers[members])[:, 0], bends
-        second = 2 * _times(halves, weights)[:, None] * np.eye(n)
-        second[:, i, j] = second[:, j, i] = _times(mixed, weights)
-        return slopes, second * over_a[:, None] * over_a[..., None], bends
+        second = 2 * stencil.sums(halves, weights)[..., None] * np.eye(n)
+        second[..., i, j] = second[..., j, i] = stencil.sums(mixed, weights)
+        over_a = stencil.for_sums(over_a)
+        return slopes, second * over_a[..., None, :] * over_a[..., None], bends
 
     def _smooth_central(self, x: Any, r: Any, members: Any, wants_all: bool) -> tuple[Any, Any]:
         """Second differences that are too large may have met a jump, a kink or a sharp bend."""
@@ -242,33 +247,9 @@ class Differencer:
         return values
 
 
-def _stack(slopes: Any, second: Any) -> Any:
-    """As `Squares` stores a Hessian. The determinant of the scaled J'J is under its least pivot."""
-    count, n, m = slopes.shape
-    stack = np.zeros((count, 3, n, n))
-    stack[:, GRAM] = gram = slopes @ slopes.mT
-    if second is not None:
-        stack[:, SECOND_ORDER] = second
-    least = np.finfo(slopes.dtype).eps ** WELL_CONDITIONED
-    needed = ~(np.linalg.det(gram / gram.diagonal(0, 1, 2)[:, None]) > least)
-    if needed.any() and (needed := needed & np.isfinite(gram).all((1, 2))).any():
-        stack[needed, FACTOR, : min(m, n)] = np.linalg.qr(slopes[needed].mT, "r")
-    return stack
-
-
-def _times(matrices: Any, vectors: Any) -> Any:
-    return np.vecdot(matrices, vectors[..., None, :])
-
-
 def _inverse(steps: Any) -> Any:
     """A parameter that cannot move has a step of zero, and gets derivatives of zero."""
     return 1 / np.where(steps, steps, np.inf)
-
-
-def _along_axes(x: Any, steps: Any) -> Any:
-    points = x.repeat(x.shape[1], 0).reshape(len(x), -1)
-    points[:, :: x.shape[1] + 1] += steps
-    return points.reshape(*x.shape, -1)
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxnewton._curvature.arrow import eliminate
 from jaxnewton._results.formulas import bound_sides, diagonal, work_out
 from jaxnewton._results.rank import ZERO_POWER, spectrum
 
@@ -54,16 +55,7 @@ def _matrices(xp: Any, of_members: bool, fit: dict[str, Any]) -> tuple[Any, Any]
 
 
 def _taken(xp: Any, rows: Any, held: Any) -> Any:
-    """Each member's `B' A^-1 B`, by elimination. A column that others explain takes nothing."""
-    width, taken = held.shape[-1], 0
-    least = _zero(rows) * diagonal(xp, rows)
-    for j in range(width):
-        row, pivot = rows[..., 0, 1:], rows[..., 0, 0]
-        skipped = held[..., j] | (pivot <= least[..., j])
-        row = xp.where(skipped[..., None], 0, row) / xp.sqrt(xp.where(skipped, 1, pivot))[..., None]
-        outer, left = row[..., None] * row[..., None, :], width - j - 1
-        rows, taken = rows[..., 1:, 1:] - outer[..., :left, :], taken + outer[..., left:, left:]
-    return taken
+    return eliminate(xp, rows, held, _zero(rows))[0]
 
 
 def _zero(matrix: Any) -> float:
