@@ -88,8 +88,8 @@ MESSAGES = {
     "method with a line search.",
     Status.SINGULAR_STEP: "The Hessian is singular, so the plain Newton step does not exist. Use "
     "the default method, which shifts it.",
-    Status.WRONG_SPARSITY: "The sparsity pattern misses entries of the Hessian. Add them, or pass "
-    'sparsity="auto".',
+    Status.WRONG_SPARSITY: "The sparsity pattern misses entries of the Hessian, or for "
+    'least_squares of the Jacobian. Add them, or pass sparsity="auto".',
     Status.GTOL: "Converged: the norm of the gradient is below gtol.",
     Status.XTOL: "Converged: the norm of the last step is below xtol.",
     Status.FTOL: "Converged: the last change in the objective is below ftol.",

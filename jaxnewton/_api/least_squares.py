@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxnewton._inputs.constants import Constants
 from jaxnewton._inputs.layout import Layout, as_arrays
 from jaxnewton._inputs.names import labels_of
@@ -20,6 +22,7 @@ from jaxnewton._results.dispersion import completed
 from jaxnewton._results.result import Result
 from jaxnewton._run import prepare
 from jaxnewton._run.solve import Options, solve, vary_with
+from jaxnewton._sparse.squares import with_sparsity
 
 
 def least_squares(
@@ -32,6 +35,7 @@ def least_squares(
     loss_scale: Any = 1.0,
     bounds: Any = None,
     jac: prepare.Derivative = None,
+    sparsity: Any = None,
     has_aux: bool = False,
     tol: Any = None,
     fscale: Any = 1.0,
@@ -58,6 +62,9 @@ def least_squares(
         loss_scale: The size of residual from which a robust loss gives way.
         jac: `None` for autodiff, `"fd"` for central differences, or a function that returns the
             Jacobian J: a matrix with a row for each residual, or what `jax.jacobian` returns.
+        sparsity: Where J may be non-zero, as SciPy's `jac_sparsity`: a SciPy sparse matrix, a BCOO
+            or an array, with a row for each residual. Or `"auto"` to detect that. `hess` is then a
+            BCOO, and `hess_inv` is `None`.
 
     The other arguments are those of `minimize`.
 
@@ -69,6 +76,8 @@ def least_squares(
     if not callable(residuals):
         raise TypeError(f"residuals must be a function, not {residuals!r}.")
     prepare.check_derivative("jac", jac)
+    if sparsity is not None and callable(jac):
+        raise TypeError('With sparsity, jac cannot be a function. Leave it out, or pass "fd".')
     args = args if isinstance(args, tuple) else (args,)
     constants, names = Constants.of(x0), labels_of(x0)
     residuals, jac = map(constants.given_to, (residuals, jac))
@@ -79,18 +88,32 @@ def least_squares(
     scale = check_loss(loss, loss_scale, "loss_scale", layout.dtype)
     options = Options(tol, fscale, maxiter, stop, history, verbose, callback)
     method = Levenberg(stops_early=stop is not None)
-    try:
-        traced = trace_residuals(residuals, x0, layout, args, jac, has_aux, where, loss, scale)
-    except Untraceable as error:
-        accept_black_box(error, jac)
-    else:
-        fit = solve(traced.spec, method, x0, traced.params, box, options)
+
+    def finished(traced: Traced, fit: Result) -> Result:
         return constants.restore_in(dataclasses.replace(completed(fit, traced, loss), _names=names))
-    black_box = PythonResiduals((residuals, jac), layout, has_aux, args, as_masks(where), scale)
+
+    def solve_traced(residuals: Any, args: Any, jac: Any) -> Result:
+        traced = trace_residuals(residuals, x0, layout, args, jac, has_aux, where, loss, scale)
+        traced = traced if sparsity is None else with_sparsity(traced, sparsity)
+        return finished(traced, solve(traced.spec, method, x0, traced.params, box, options))
+
+    try:
+        return solve_traced(residuals, args, jac)
+    except Untraceable as error:
+        black_box = PythonResiduals((residuals, jac), layout, has_aux, args, as_masks(where), scale)
+        is_mapped = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x0, box, args)))
+        if sparsity is not None and (has_aux or is_mapped):
+            raise
+        if isinstance(sparsity, str):
+            raise TypeError(
+                'sparsity="auto" needs residuals that JAX can trace. Pass their pattern instead.'
+            ) from error
+        accept_black_box(error, jac)
+    if sparsity is not None:
+        return solve_traced(black_box.as_callback(x0, box), (), "fd")
     black_box.loss, spec = loss, black_box_spec(layout, True, jac)
     fit = solve(spec, method, x0, black_box.params, box, options, black_box)
-    traced = Traced(spec, black_box.params, black_box.aux_layout, black_box.shape)
-    return constants.restore_in(dataclasses.replace(completed(fit, traced, loss), _names=names))
+    return finished(Traced(spec, black_box.params, black_box.aux_layout, black_box.shape), fit)
 
 
 def _refuse_ambiguous(bounds: Any, layout: Layout) -> None:

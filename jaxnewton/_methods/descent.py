@@ -105,12 +105,7 @@ class DescentMethod(Method):
     ) -> tuple[Point, FinalCurvature]:
         assert hess is not None
         point, progress, kinks = state.point, state.progress, state.search.kinks
-        missed = task.problem.misses_entries(point.x, point.jac, hess)
-        if missed is not False:
-            # Where the iterates have diverged, the products that check the pattern are noise.
-            missed &= point.status != int(Status.NO_MINIMUM)
-            status = first_that_holds((missed, Status.WRONG_SPARSITY), otherwise=point.status)
-            point = update(point, status=status)
+        point = with_pattern_checked(task, point, hess)
         diagonal = task.curvature.diagonal(hess)
         active = ActiveSet.at(as_bounds(task, point.x, kinks), point, diagonal, progress.unit)
         return point, FinalCurvature(
@@ -185,6 +180,16 @@ class DescentMethod(Method):
             rejected = _with_kinks(rejected, kinks.abandoned())
             rejected = select(kinks.is_bisecting & ~accepted, _with_kinks(state, kinks), rejected)
         return select(at_start | (accepted & finite), moved, rejected)
+
+
+def with_pattern_checked(task: Task, point: Point, hess: Array) -> Point:
+    missed = task.problem.misses_entries(point.x, point.jac, hess)
+    if missed is False:
+        return point
+    # Where the iterates have diverged, the products that check the pattern are noise.
+    missed &= point.status != int(Status.NO_MINIMUM)
+    status = first_that_holds((missed, Status.WRONG_SPARSITY), otherwise=point.status)
+    return update(point, status=status)
 
 
 def _test_bounds(task: Task, state: DescentState, untested: Array) -> DescentState:

@@ -24,7 +24,14 @@ from jaxnewton._certificate.final_curvature import FinalCurvature
 from jaxnewton._certificate.true_hessian import by_true_hessian
 from jaxnewton._curvature.squares import SECOND_ORDER, with_second_order
 from jaxnewton._methods import geodesic
-from jaxnewton._methods.descent import DescentState, end_if, examine, unless_blocked, with_plan
+from jaxnewton._methods.descent import (
+    DescentState,
+    end_if,
+    examine,
+    unless_blocked,
+    with_pattern_checked,
+    with_plan,
+)
 from jaxnewton._methods.halving import HalvingMethod
 from jaxnewton._methods.newton import search_direction
 from jaxnewton._problem.problem import Route
@@ -239,6 +246,7 @@ class Levenberg(HalvingMethod):
             walled = kinks.as_bounds(task, point.x, search.kinks)
             heading = progress.heading(point, search.direction)
             point, final = by_true_hessian(walled, point, progress.unit, heading, hess)
+            point = with_pattern_checked(task, point, hess)
             final = final._replace(kinks=kinks.gaps(point.x, search.kinks, final.free))
         else:
             point, final = super().final_curvature(task, state, hess)

@@ -15,19 +15,15 @@ from jax import Array, lax
 
 from jaxnewton._curvature.arrow import Arrow, ArrowCurvature
 from jaxnewton._curvature.arrow_squares import ArrowSquares
-from jaxnewton._problem import differences
 from jaxnewton._problem.box import Box
+from jaxnewton._problem.grouped import GroupedProblem, GroupedSpec
 from jaxnewton._problem.objective import Params
-from jaxnewton._problem.problem import Problem, Route
-from jaxnewton._problem.quotients import jvp_of_derivative
+from jaxnewton._problem.problem import Problem, ProblemSpec
 from jaxnewton._problem.residuals import Traced
-from jaxnewton._problem.routes import choose_squares_routes
-from jaxnewton._problem.squares import SquaresProblem, SquaresSpec
-from jaxnewton._tracing.types import like
 
 
 @dataclasses.dataclass(frozen=True)
-class ArrowSpec(SquaresSpec):
+class ArrowSpec(GroupedSpec):
     arrow: Arrow
     # The flat residuals are pieces, each with this many rows for every member in turn.
     rows: tuple[int, ...]
@@ -60,42 +56,25 @@ class ArrowSpec(SquaresSpec):
         return [flat[..., a:b].reshape(*flat.shape[:-1], count, (b - a) // count) for a, b in ends]
 
 
-def arrow_spec(spec: SquaresSpec, arrow: Arrow, rows: tuple[int, ...]) -> ArrowSpec:
-    fields = {field.name: getattr(spec, field.name) for field in dataclasses.fields(spec)}
-    return ArrowSpec(**fields, arrow=arrow, rows=rows)
+def arrow_spec(spec: ProblemSpec, arrow: Arrow, rows: tuple[int, ...]) -> ArrowSpec:
+    return ArrowSpec.like(spec, arrow=arrow, rows=rows)
 
 
 def as_arrow(traced: Traced, arrow: Arrow) -> Traced:
     """For residuals whose every leaf has the members along its first axis."""
-    shape, objective = traced.shape, dataclasses.replace(traced.spec.objective, jac=None)
+    shape = traced.shape
     sizes = [*shape.real.sizes, *itertools.compress(shape.real.sizes, shape.is_complex)]
-    spec = choose_squares_routes(objective, traced.spec.gradient is Route.DIFFERENCES)
-    spec = spec if spec.jacobian is spec.hessian is Route.FORWARD else spec.by_differences()
-    assert isinstance(traced.spec, SquaresSpec)
-    spec = dataclasses.replace(spec, objective=objective, is_likelihood=traced.spec.is_likelihood)
     rows = tuple(size // arrow.members for size in sizes)
-    return traced._replace(spec=arrow_spec(spec, arrow, rows))
+    return traced._replace(spec=arrow_spec(traced.spec, arrow, rows))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ArrowProblem(SquaresProblem):
-    """Its derivatives are in forward mode, where a mask discards the NaN of a row left out."""
-
+class ArrowProblem(GroupedProblem):
     spec: ArrowSpec
-
-    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        return self.value(x), self.gradient(x)
-
-    def gradient(self, x: Array) -> Array:
-        return self.pull(x, self.residuals(x))
 
     def pull(self, x: Array, weights: Array) -> Array:
         pulled: Array = self.spec.arrow.gather(jnp, self._pull_each(x, weights))
         return pulled
-
-    def all_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
-        fun, jac = self.value_and_gradient(x)
-        return fun, jac, self.hessian(x, jac)
 
     def moments(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         arrow, weights = self.spec.arrow, self.residuals(x)
@@ -128,20 +107,6 @@ class ArrowProblem(SquaresProblem):
     def _slopes(self, function: Callable[[Array], list[Array]], x: Array, noise: Any) -> Any:
         """Of arrays with a row for each member, in each parameter that the member reads."""
         arrow = self.spec.arrow
-        seed = lambda unit: like(x, arrow.seed(jnp, unit))
-        if self.spec.jacobian is Route.FORWARD:
-            along = lambda unit: jvp_of_derivative(function, x, seed(unit))[1]
-            return self._on_unit_vectors(along, x[: arrow.size])
-        centre, offsets = (
-            function(x),
-            differences.two_offsets(self.box, x, self._steps(x, noise, 2)),
-        )
-
-        def rises(offset: Array) -> list[Array]:
-            moved = lambda unit: function(x + offset * seed(unit))
-            ends = lax.map(moved, jnp.eye(arrow.size, dtype=x.dtype))
-            return [end - start[None] for end, start in zip(ends, centre, strict=True)]
-
-        a, b = (arrow.spread(jnp, offset).T for offset in offsets)
-        pairs = zip(*map(rises, offsets), strict=True)
-        return [differences.slope_of_parabola(near, far, a, b) for near, far in pairs]
+        on_seeds = lambda along: lambda unit: along(arrow.seed(jnp, unit))
+        read = lambda along: self._on_unit_vectors(on_seeds(along), x[: arrow.size])
+        return self.slopes(function, x, noise, read, lambda v: arrow.spread(jnp, v).T)

@@ -35,6 +35,10 @@ def _inwards(box: Box, x: Array, steps: Array, xp: Any = jnp) -> Any:
     return exact_steps(x, signed) if xp is jnp else signed
 
 
+def one_sided(box: Box | None, x: Array, steps: Array) -> Any:
+    return steps if box is None else _inwards(box, x, steps)
+
+
 def two_offsets(box: Box | None, x: Array, steps: Array, xp: Any = jnp) -> tuple[Any, Any]:
     """A step each way; or, beside a bound, one step and two steps away from it."""
     if box is None:
@@ -75,7 +79,7 @@ def forward_hessian(
     gradient: Function, x: Array, at_x: Array, steps: Array, box: Box | None = None
 ) -> Array:
     """The symmetrised forward-difference Jacobian of `gradient`, which is `at_x` at `x`."""
-    steps = steps if box is None else _inwards(box, x, steps)
+    steps = one_sided(box, x, steps)
     rows = over(along_each_axis(lambda h: gradient(x + h) - at_x, steps), steps)
     rows = rows if box is None else jnp.where(steps[:, None] == 0, rows.T, rows)
     return (rows + rows.T) / 2
@@ -85,7 +89,7 @@ def directional_difference(
     gradient: Function, x: Array, at_x: Array, steps: Array, box: Box | None, v: Array
 ) -> Array:
     """The Hessian times `v`, moving no parameter by more than its step."""
-    signed = steps if box is None else _inwards(box, x, steps)
+    signed = one_sided(box, x, steps)
     stretch = lax.stop_gradient(jnp.max(jnp.abs(over(v, signed))))
     stretch = jnp.where(stretch > 0, stretch, 1)
     if box is None:

@@ -203,6 +203,10 @@ class Problem:
             return differences.forward_hessian(self.gradient, x, gradient, steps, self.box)
         return self._on_unit_vectors(self.hessian_product(x, gradient), x)
 
+    def hessian_for(self, request: Array, x: Array, gradient: Array) -> Array:
+        """It may leave out what the `Request` does not ask for."""
+        return self.hessian(x, gradient)
+
     def all_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
         """The value, the gradient and the Hessian, with the objective's loops run only once."""
         if (self.spec.gradient, self.spec.hessian) != (Route.REVERSE, Route.FORWARD):

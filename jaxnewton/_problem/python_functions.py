@@ -129,6 +129,16 @@ class PythonResiduals(_PointByPoint, SquaresBox):
             1, lambda j: flatten_jacobian(j, self.shape, self._layout, np).T, points, members
         )
 
+    def as_callback(self, x0: Any, box: Box | None) -> Callable[[Any], Any]:
+        """The raw residuals in JAX, for a sparse solve. One plain call shows their shapes."""
+        layout, first = self._layout, np.zeros(1, int)
+        inside = lambda x: x if box is None else just_inside(x, *box)
+        on_host = lambda x: self.raw(inside(x)[None, None], first)
+        self.bind((), 1)
+        size = on_host(layout.flatten(jax.device_get(x0), np)).shape
+        flat = lambda x: called_back(on_host, size, layout.dtype, layout.flatten(x))[0, 0]
+        return lambda x: self.shape.unflatten(flat(x))
+
     def _flatten(self, output: Any) -> Any:
         value, is_first = self._without_aux(output, "residuals"), not hasattr(self, "shape")
         is_plain = type(value) is np.ndarray and value.dtype == self._layout.dtype

@@ -91,15 +91,8 @@ def from_sparse(form: Form, values: Any, indices: Any, query: Query) -> Any:
     if values.ndim > 1:
         member = lambda i: jax.tree.map(lambda a: a[i], (values, indices, query))
         return np.stack([from_sparse(form, *member(i)) for i in range(len(values))])
-    row, column = xp.minimum(indices.T, n - 1)  # BCOO pads with zeros at index n.
-    on_diagonal = row == column
-    own = _gather(xp, "add", n, row, xp.where(on_diagonal, values, 0))
-    scale = unit_scale(xp, own, query.held)
-    scaled = values * scale[row] * scale[column]
-    coupling = _gather(xp, "maximum", n, row, xp.where(on_diagonal, 0, xp.abs(scaled)))
-    alone = _flat_alone(own, coupling, query)
-    left_out = (alone | query.held)[row] | (alone | query.held)[column]
-    scaled, zeros = xp.where(left_out, on_diagonal, scaled), xp.zeros_like(own)
+    scale, scaled, on_diagonal, alone = _sparse_with_unit_diagonal(xp, values, indices, query)
+    zeros = xp.zeros_like(scale)
 
     def with_ridge(ridge: Any) -> Any:
         data = (scaled + ridge * on_diagonal).astype(values.dtype)
@@ -111,13 +104,44 @@ def from_sparse(form: Form, values: Any, indices: Any, query: Query) -> Any:
 
     if query.flat is None:
         return with_ridge(0)
-    ridge = xp.where(query.flat, float(np.finfo(values.dtype).eps) ** 0.55, 0)
+    ridge = xp.where(query.flat, _ridge(values), 0)
     once = with_ridge(ridge)
     twice = only_where(xp, query.flat, lambda: with_ridge(2 * ridge), (), once)
     change = form.variances(once - twice)
     determined = (change <= _RIDGE_SHOWS * form.variances(once)) & ~query.depends_on(alone)
     # With a ridge r, a variance is v + c / r, where c is what rounding leaves of a flat direction.
     return xp.where(form.either(~determined), xp.nan, 2 * twice - once)
+
+
+def sparse_nullity(xp: Any, values: Any, indices: Any, held: Any) -> Any:
+    """A ridge r gives each flat direction a variance of 1 / r, and the others far less."""
+    if values.ndim > 1:
+        return np.stack(
+            [sparse_nullity(xp, *own) for own in zip(values, indices, held, strict=True)]
+        )
+    query = Query(None, held, xp.zeros_like(held), None)
+    _, scaled, on_diagonal, alone = _sparse_with_unit_diagonal(xp, values, indices, query)
+    data = (scaled + _ridge(values) * on_diagonal).astype(values.dtype)
+    trace = on_host(Factoriser.inverse_diagonal, indices, [held.shape], data)[0].sum()
+    return (xp.nan_to_num(xp.round(_ridge(values) * trace)) + alone.sum()).astype(np.int32)
+
+
+def _sparse_with_unit_diagonal(xp: Any, values: Any, indices: Any, query: Query) -> tuple[Any, ...]:
+    """The scale, the values, which are on the diagonal, and the parameters that are flat alone."""
+    n = query.held.shape[-1]
+    row, column = xp.minimum(indices.T, n - 1)  # BCOO pads with zeros at index n.
+    on_diagonal = row == column
+    own = _gather(xp, "add", n, row, xp.where(on_diagonal, values, 0))
+    scale = unit_scale(xp, own, query.held)
+    scaled = values * scale[row] * scale[column]
+    coupling = _gather(xp, "maximum", n, row, xp.where(on_diagonal, 0, xp.abs(scaled)))
+    alone = _flat_alone(own, coupling, query)
+    left_out = (alone | query.held)[row] | (alone | query.held)[column]
+    return scale, xp.where(left_out, on_diagonal, scaled), on_diagonal, alone
+
+
+def _ridge(values: Any) -> float:
+    return float(np.finfo(values.dtype).eps ** 0.55)
 
 
 def _gather(xp: Any, operation: str, n: int, places: Any, values: Any) -> Any:

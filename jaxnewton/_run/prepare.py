@@ -26,6 +26,11 @@ _MAX_ARRAY_BYTES = 2**31
 _TOL_FLOAT64 = 1e-8
 # About ten roundings. Where even that is out of reach, the solve ends at the rounding floor.
 _TOL_FLOAT32 = 1e-6
+_NO_MATRIX = "method=jaxnewton.NewtonCG(), which needs no matrix."
+_FOR_SQUARES = (
+    'If each row reads few parameters, pass sparsity="auto" to least_squares. Otherwise give the '
+    f"sum of squares to minimize, with {_NO_MATRIX}"
+)
 
 Derivative = Callable[..., Any] | str | None
 
@@ -69,10 +74,14 @@ def check_memory(method: Method, spec: ProblemSpec) -> None:
     if spec.is_sparse:
         return
     if spec.columns > limit and method.stores_matrix:
+        advice = (
+            _FOR_SQUARES
+            if isinstance(spec, SquaresSpec)
+            else f'Pass sparsity="auto" if the Hessian is sparse, or {_NO_MATRIX}'
+        )
         raise ValueError(
             f"x0 has {layout.n:,} elements, and a dense Hessian is limited to {limit:,} in "
-            f'{layout.dtype} (2 GiB). Pass sparsity="auto" if the Hessian is sparse, or '
-            "method=jaxnewton.NewtonCG(), which needs no matrix."
+            f"{layout.dtype} (2 GiB). {advice}"
         )
     if isinstance(spec, SquaresSpec) and not spec.is_black_box:
         rows = spec.objective.fun.jaxpr.outvars[1].aval.size
@@ -81,9 +90,8 @@ def check_memory(method: Method, spec: ProblemSpec) -> None:
         if isinstance(needed, int) and needed > _memory():
             raise ValueError(
                 f"residuals has {rows:,} rows and x0 has {layout.n:,} elements, so the Jacobian "
-                f"needs {needed / 1e9:,.0f} GB, and this machine has {_memory() / 1e9:,.0f}. Give "
-                'the sum of squares to minimize, with sparsity="auto" if each row reads few '
-                "parameters, or else with method=jaxnewton.NewtonCG(), which needs no matrix."
+                f"needs {needed / 1e9:,.0f} GB, and this machine has {_memory() / 1e9:,.0f}. "
+                + _FOR_SQUARES
             )
 
 

@@ -146,8 +146,8 @@ def _evaluate(
     def gradient(inputs: Inputs, answer: Answer, x: Array) -> Answer:
         return Answer(*iteration.task(inputs).problem.value_and_gradient(x), answer.hess)
 
-    def hessian(inputs: Inputs, answer: Answer, x: Array) -> Answer:
-        return answer._replace(hess=iteration.task(inputs).problem.hessian(x, answer.jac))
+    def hessian(inputs: Inputs, answer: Answer, query: Query) -> Answer:
+        return answer._replace(hess=iteration.task(inputs).problem.hessian_for(*query, answer.jac))
 
     def everything(inputs: Inputs, answer: Answer, x: Array) -> Answer:
         return Answer(*iteration.task(inputs).problem.all_derivatives(x))
@@ -166,7 +166,7 @@ def _evaluate(
     )
     answer = lanes.where(slopes, everything if together else gradient, answer, query.x)
     if iteration.asks_hessians and not together:
-        answer = lanes.where(wants_hessian(answer), hessian, answer, query.x)
+        answer = lanes.where(wants_hessian(answer), hessian, answer, query)
     if isinstance(iteration.spec, SquaresSpec):
         answer = lanes.where(asks(Request.PULLBACK), pullback, answer, query.x, iterate)
     return answer

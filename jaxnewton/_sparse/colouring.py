@@ -6,6 +6,7 @@ dense row ranks first, so only its diagonal entry is read from it: it costs one 
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +26,22 @@ class Colouring(NamedTuple):
 
 @functools.lru_cache(CACHED_PATTERNS)
 def colour(pattern: Pattern) -> Colouring:
+    rows, cols, (colours, rank) = pattern.rows, pattern.cols, _greedy(pattern, _colour_greedily)
+    row_is_later = rank[rows] > rank[cols]
+    earlier, later = np.where(row_is_later, cols, rows), np.where(row_is_later, rows, cols)
+    return Colouring(int(colours.max()) + 1, colours, colours[earlier], later)
+
+
+def colour_apart(pattern: Pattern) -> np.ndarray:
+    """Colours that only differ between neighbours. For the pattern of J'J, they suffice for J."""
+    return _greedy(pattern, _colour_apart)[0]
+
+
+def _greedy(pattern: Pattern, loops: Callable[..., None]) -> tuple[np.ndarray, np.ndarray]:
+    """The colour and the rank of each variable."""
     import scipy.sparse
 
-    n = pattern.n
-    rows, cols = pattern.rows, pattern.cols
+    n, rows, cols = pattern.n, pattern.rows, pattern.cols
     degree = np.bincount(rows, minlength=n) + np.bincount(cols, minlength=n)
     rank = np.empty(n, np.int32)
     rank[np.argsort(-degree, kind="stable")] = np.arange(n)
@@ -37,12 +50,20 @@ def colour(pattern: Pattern) -> Colouring:
     graph = half + half.T
     graph.sort_indices()
     by_rank = np.empty(n, np.int32)
-    compiled(_colour_greedily)(graph.indptr, graph.indices, by_rank, np.full(n, -1, np.int32))
+    compiled(loops)(graph.indptr, graph.indices, by_rank, np.full(n, -1, np.int32))
+    return by_rank[rank], rank
 
-    colours = by_rank[rank]
-    row_is_later = rank[rows] > rank[cols]
-    earlier, later = np.where(row_is_later, cols, rows), np.where(row_is_later, rows, cols)
-    return Colouring(int(colours.max()) + 1, colours, colours[earlier], later)
+
+def _colour_apart(
+    starts: np.ndarray, neighbours: np.ndarray, colours: np.ndarray, barred_for: np.ndarray
+) -> None:
+    for vertex in range(colours.size):
+        for other in neighbours[starts[vertex] : starts[vertex + 1]]:
+            if other < vertex:
+                barred_for[colours[other]] = vertex
+        colours[vertex] = 0
+        while barred_for[colours[vertex]] == vertex:
+            colours[vertex] += 1
 
 
 def _colour_greedily(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxnewton._sparse.colouring import colour
+from jaxnewton._sparse.colouring import Colouring, colour
 from jaxnewton._sparse.pattern import Pattern, without_blocks
 from jaxnewton._tracing.types import like
 
@@ -26,17 +26,24 @@ PROBE_REPEATS = 12
 
 def sparse_hessian(hvp: Callable[[Array], Array], pattern: Pattern, dtype: DTypeLike) -> Array:
     """The Hessian's values on `pattern`, from one product `hvp(v)` for each colour."""
-    colouring = colour(pattern)
+    return read_entries(hvp, colour(pattern), dtype)
+
+
+def read_entries(
+    product: Callable[[Array], Array], colouring: Colouring, dtype: DTypeLike
+) -> Array:
+    """Of a matrix that is known by its `product` with a vector."""
     blocks = math.ceil(colouring.n_colours / COLOURS_AT_ONCE)
     width = math.ceil(colouring.n_colours / blocks)
     colours = index_array(colouring.colours)
     entry_block = colouring.entry_colour // width
-    entry_position = index_array(colouring.entry_colour % width * pattern.n + colouring.entry_row)
 
     def read_block(block: Array) -> Array:
         members = block * width + jnp.arange(width, dtype=np.int32)
         seeds = (members[:, None] == colours[None, :]).astype(dtype)
-        return take(jax.vmap(hvp)(seeds).ravel(), entry_position)
+        products = jax.vmap(product)(seeds)
+        places = colouring.entry_colour % width * products.shape[1] + colouring.entry_row
+        return take(products.ravel(), index_array(places))
 
     if blocks == 1:
         return read_block(jnp.int32(0))
@@ -47,7 +54,7 @@ def sparse_hessian(hvp: Callable[[Array], Array], pattern: Pattern, dtype: DType
 
     h, _ = lax.scan(
         lambda h, block: (h + entries_of(block), None),
-        jnp.zeros(pattern.size, dtype),
+        jnp.zeros(entry_block.size, dtype),
         jnp.arange(blocks, dtype=np.int32),
     )
     return h
@@ -68,24 +75,35 @@ def misses_entries(
     `error` is the relative error of `hvp`, if it is more than rounding.
     """
     error = error or float(jnp.finfo(h.dtype).eps)
-    probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, pattern.n), h.dtype)
+    probe = probe_for(pattern.n, h.dtype)
     expected, row_size = matvec(h, probe, pattern), matvec(jnp.abs(h), probe, pattern)
+    return disagrees(lambda scale: hvp(scale * probe), expected, row_size, error)
+
+
+def probe_for(n: int, dtype: DTypeLike) -> Array:
+    return jnp.asarray(np.random.default_rng(0).uniform(1, 2, n), dtype)
+
+
+def disagrees(
+    product: Callable[[Array], Array], expected: Array, row_size: Array, error: float
+) -> Array:
+    """`product(scale)` is that with a multiple of the probe. `row_size` sums the terms' sizes."""
     allowed = error**PROBE_TOLERANCE_POWER * row_size + PROBE_ERRORS * error * jnp.mean(row_size)
 
     def compare(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # Scaling the vector changes only the rounding, which shows a product that is mostly noise.
         count, least, most = state
-        scale = 1 + count.astype(h.dtype) / (PROBE_REPEATS + 1)
-        gap = jnp.abs(hvp(scale * probe) / scale - expected)
+        scale = 1 + count.astype(expected.dtype) / (PROBE_REPEATS + 1)
+        gap = jnp.abs(product(scale) / scale - expected)
         return count + 1, jnp.minimum(least, gap), jnp.maximum(most, gap)
 
-    def disagrees(least: Array, most: Array) -> Array:
+    def stands(least: Array, most: Array) -> Array:
         clear = least > allowed + PROBE_ERRORS * (most - least)
         return jnp.any(clear) & jnp.all(jnp.isfinite(most))
 
     start = jnp.int32(0), like(expected, jnp.inf), like(expected, 0)
-    in_doubt = lambda s: (s[0] == 0) | ((s[0] < PROBE_REPEATS) & disagrees(*s[1:]))
-    return disagrees(*lax.while_loop(in_doubt, compare, start)[1:])
+    in_doubt = lambda s: (s[0] == 0) | ((s[0] < PROBE_REPEATS) & stands(*s[1:]))
+    return stands(*lax.while_loop(in_doubt, compare, start)[1:])
 
 
 def values_on_pattern(bcoo: Any, pattern: Pattern) -> Array:

@@ -67,35 +67,40 @@ class Pattern:
 
 
 def as_pattern(sparsity: Any, n: int) -> Pattern:
-    """Read the user's `sparsity`. The stored entries of a sparse matrix count even when zero."""
+    if isinstance(sparsity, Pattern):
+        _check_shape((sparsity.n, sparsity.n), (n, n), False)
+        return sparsity
+    return Pattern.of(n, *entries_of(sparsity, (n, n)))
+
+
+def entries_of(sparsity: Any, shape: tuple[int, int], of_jacobian: bool = False) -> Any:
+    """The rows and columns in the user's `sparsity`. A stored entry counts even when zero."""
     import scipy.sparse
     from jax.experimental.sparse import BCOO, BCSR
 
-    if isinstance(sparsity, Pattern):
-        _check_shape((sparsity.n, sparsity.n), n)
-        return sparsity
     if scipy.sparse.issparse(sparsity):
-        _check_shape(sparsity.shape, n)
+        _check_shape(sparsity.shape, shape, of_jacobian)
         entries = sparsity.tocoo()
-        return Pattern.of(n, entries.row, entries.col)
+        return entries.row, entries.col
     if isinstance(sparsity, BCOO | BCSR):
-        _check_shape(sparsity.shape, n)
+        _check_shape(sparsity.shape, shape, of_jacobian)
         _check_concrete(sparsity.indices)
         with jax.ensure_compile_time_eval():
             matrix = sparsity.to_bcoo() if isinstance(sparsity, BCSR) else sparsity
             indices = np.asarray(without_blocks(matrix).indices)
-        return Pattern.of(n, *indices[(indices < n).all(axis=1)].T)  # BCOO pads with index n.
+        return indices[(indices < shape).all(axis=1)].T  # BCOO pads with an index past the end.
 
     _check_concrete(sparsity)
     mask = np.asarray(sparsity)
-    if mask.dtype != bool:
+    # SciPy's `jac_sparsity` is often written in ones and zeros.
+    if mask.dtype != bool and not (of_jacobian and mask.ndim and mask.dtype.kind in "iuf"):
         kind = f"an array of {mask.dtype}" if mask.ndim else repr(sparsity)
         raise TypeError(
             'sparsity must be "auto", a SciPy sparse matrix, a BCOO or a boolean array, '
             f"but it is {kind}."
         )
-    _check_shape(mask.shape, n)
-    return Pattern.of(n, *np.nonzero(mask))
+    _check_shape(mask.shape, shape, of_jacobian)
+    return np.nonzero(mask)
 
 
 def without_blocks(matrix: Any) -> Any:
@@ -105,10 +110,11 @@ def without_blocks(matrix: Any) -> Any:
     return matrix
 
 
-def _check_shape(shape: tuple[int, ...], n: int) -> None:
-    if tuple(shape) != (n, n):
+def _check_shape(shape: tuple[int, ...], wanted: tuple[int, int], of_jacobian: bool) -> None:
+    if tuple(shape) != wanted:
+        rows = "a row for each residual" if of_jacobian else "a row"
         raise ValueError(
-            f"sparsity must have shape {(n, n)}, a row and a column for each element of the "
+            f"sparsity must have shape {wanted}, {rows} and a column for each element of the "
             f"flattened x0, but it has shape {tuple(shape)}."
         )
 

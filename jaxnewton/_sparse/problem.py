@@ -19,7 +19,6 @@ from jaxnewton._sparse import hessian as stored
 from jaxnewton._sparse.assembly import AssembledPattern, with_assembly
 from jaxnewton._sparse.curvature import Sparse
 from jaxnewton._sparse.detection.detect import follow_gradient, gradient_of, remembered
-from jaxnewton._sparse.detection.values import Inputs
 from jaxnewton._sparse.pattern import Pattern, as_pattern
 
 
@@ -68,7 +67,7 @@ def find_pattern(given: Any, objective: Objective, params: Params) -> Pattern | 
         pattern = detected_pattern(objective, params)
     else:
         raise ValueError(f'sparsity must be None, a pattern or "auto", not {given!r}.')
-    return with_assembly(pattern, objective.fun, _known(params))
+    return with_assembly(pattern, objective.fun, known_params(params))
 
 
 def detected_pattern(objective: Objective, params: Params) -> Pattern:
@@ -76,15 +75,17 @@ def detected_pattern(objective: Objective, params: Params) -> Pattern:
 
     An objective that has been seen is not even differentiated again.
     """
-
-    def detect(inputs: Inputs) -> Pattern:
-        program = jax.make_jaxpr(lambda x, *params: objective.fun(params, x))
-        return follow_gradient(gradient_of(program(objective.example(), *params.fun)), inputs)
-
-    return remembered(objective.fun, _known(params), detect)
+    detect = lambda inputs: follow_gradient(gradient_of(program_of(objective, params)), inputs)
+    return remembered(objective.fun, known_params(params), detect)
 
 
-def _known(params: Params) -> list[Any]:
+def program_of(objective: Objective, params: Params) -> Any:
+    """With x first."""
+    program = jax.make_jaxpr(lambda x, *params: objective.fun(params, x))
+    return program(objective.example(), *params.fun)
+
+
+def known_params(params: Params) -> list[Any]:
     return [None if isinstance(p, jax.core.Tracer) else _as_array(p) for p in params.fun]
 
 

@@ -8,7 +8,7 @@ import collections
 import hashlib
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jax.extend.core import jaxpr_as_fun
 from jaxnewton._sparse.detection.values import Inputs, varying
 from jaxnewton._sparse.pattern import CACHED_PATTERNS, Pattern
 
+T = TypeVar("T")
+
 
 class _Detection(NamedTuple):
     """A pattern holds for the same program with the same contents in the inputs that were read."""
@@ -25,7 +27,7 @@ class _Detection(NamedTuple):
     program: Hashable
     available: tuple[bool, ...]
     contents: dict[int, bytes]
-    pattern: Pattern
+    pattern: Any
 
 
 _recent: collections.deque[_Detection] = collections.deque(maxlen=2 * CACHED_PATTERNS)
@@ -44,9 +46,7 @@ def gradient_of(closed_jaxpr: Any) -> Any:
         ) from error
 
 
-def remembered(
-    program: Hashable, known: Sequence[Any], find: Callable[[Inputs], Pattern]
-) -> Pattern:
+def remembered(program: Hashable, known: Sequence[Any], find: Callable[[Inputs], T]) -> T:
     """`find(inputs)`, or its earlier answer for the same program and the same arrays read."""
     available = tuple(array is not None for array in known)
 
@@ -54,7 +54,7 @@ def remembered(
         candidates = [d for d in _recent if (d.program, d.available) == (program, available)]
     for detection in candidates:
         if all(_digest(known[i]) == digest for i, digest in detection.contents.items()):
-            return detection.pattern
+            return cast(T, detection.pattern)
 
     inputs = Inputs(known)
     pattern = find(inputs)
@@ -65,20 +65,29 @@ def remembered(
 
 
 def follow_gradient(gradient: Any, inputs: Inputs) -> Pattern:
+    dependence = follow_outputs(gradient, inputs, 0)
+    # The Hessian is symmetric, so an entry found on one side only was an overstatement.
+    return Pattern.of(dependence.shape[0], *dependence.multiply(dependence.T).nonzero())
+
+
+def follow_outputs(program: Any, inputs: Inputs, which: int) -> Any:
+    """A sparse matrix, with a row for each element of one output and a column for each of x."""
     # Imported here because scipy.sparse would slow down `import jaxnewton`.
+    from scipy.sparse import csr_array
+
     from jaxnewton._sparse.detection.dependence import identity
     from jaxnewton._sparse.detection.propagate import propagate
     from jaxnewton._sparse.detection.rules import Operand
 
-    x, *params = gradient.in_avals
+    x, *params = program.in_avals
     operands = [Operand(x.shape, identity(x.size), varying())]
     operands += [Operand(p.shape, None, v) for p, v in zip(params, inputs.values(), strict=True)]
+    wanted = [k == which for k in range(len(program.out_avals))]
     with jax.core.eval_context():  # Compute index arrays now, even inside the caller's jit.
-        (output,) = propagate(gradient, operands, inputs, [True])
-    if output.dependence is None:
-        return Pattern.of(x.size, [], [])
-    # The Hessian is symmetric, so an entry found on one side only was an overstatement.
-    return Pattern.of(x.size, *output.dependence.multiply(output.dependence.T).nonzero())
+        found = propagate(program, operands, inputs, wanted)[which].dependence
+    return (
+        csr_array((program.out_avals[which].size, x.size), dtype=bool) if found is None else found
+    )
 
 
 def _digest(array: Any) -> bytes:
