@@ -13,12 +13,14 @@ from jaxnewton._curve_fit.answer import CurveFit, report
 from jaxnewton._curve_fit.arguments import Call, NeedsJax, Settings
 from jaxnewton._curve_fit.chunks import fit_in_chunks
 from jaxnewton._curve_fit.counts import check_likelihood
+from jaxnewton._curve_fit.errors_in_x import with_sigma_x
 from jaxnewton._curve_fit.in_jax import fit_in_jax
 from jaxnewton._curve_fit.model import is_array
 from jaxnewton._curve_fit.points import (
     Policy,
     without_shared_gaps,
 )
+from jaxnewton._curve_fit.sharing import read_shared
 from jaxnewton._problem.losses import check_loss
 
 _DOUBLE = np.dtype(np.float64)
@@ -38,7 +40,9 @@ def curve_fit(
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
+    shared: Any = None,
     likelihood: str = "normal",
+    sigma_x: Any = None,
     loss: str | Callable[..., Any] = "linear",
     f_scale: Any = 1.0,
     maxfev: int | None = None,
@@ -67,8 +71,12 @@ def curve_fit(
             default, and for SciPy's names of schemes, the derivatives are exact.
         full_output: Also return SciPy's `infodict`, `mesg` and `ier`.
         nan_policy: `"omit"` leaves out the points that are NaN, and `"raise"` refuses them.
+        shared: Names or positions of the parameters that all members of a batch have in common.
+            It is then one joint fit, of which each member's `pcov` is a part.
         likelihood: `"poisson"` fits counts by maximum likelihood, with f as their mean. `pcov` is
             then the inverse of the observed information.
+        sigma_x: The errors of `xdata`, for orthogonal distance regression. 0 makes an x exact. The
+            result's `fitted_x` has the estimates of the true values.
         loss, f_scale: The `loss` and `loss_scale` of `least_squares`; or a function, as in SciPy.
         maxfev, max_nfev: The most steps to take.
         progress: Whether a batch shows a bar. By default it does once it has run for two seconds.
@@ -89,11 +97,17 @@ def curve_fit(
     arguments.check_options(method, jac, nan_policy, others)
     maxiter, jac = arguments.most_steps(maxfev, max_nfev), arguments.by_rows(jac, others)
     if is_counts := likelihood != "normal":
-        check_likelihood(likelihood, sigma, None, loss)
+        check_likelihood(likelihood, sigma, sigma_x, loss)
+    if callable(jac) and not (shared is None and sigma_x is None):
+        jac = None  # A joint fit takes its own derivatives, which include those in x.
 
     def read(dtype: np.dtype) -> tuple[Call, Settings, Policy]:
         call = arguments.read_call(f, xdata, ydata, p0, sigma, bounds, dtype)
         _check_method(method, call)
+        common = () if shared is None else read_shared(shared, f, call.data.start.shape[-1])
+        common = common if call.batch else ()
+        if sigma_x is not None:
+            call = with_sigma_x(call, f, sigma_x, loss, common)
         policy = Policy.of(check_finite, nan_policy, bool(call.batch), is_counts)
         opaque = None if is_array(call.data.x) else call.data.x
         scale = check_loss(loss, f_scale, "f_scale", dtype, may_be_function=True)
@@ -108,6 +122,7 @@ def curve_fit(
             bool(absolute_sigma) or is_counts,
             arguments.tolerance(others, dtype),
             arguments.stated_noise(others),
+            common,
         )
         return without_shared_gaps(call, policy), settings, policy
 

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnewton._curve_fit.arguments import Settings
-from jaxnewton._curve_fit.counts import with_deviance
+from jaxnewton._curve_fit.counts import released
 from jaxnewton._curve_fit.fitter import Fitted
 from jaxnewton._curve_fit.points import Points
-from jaxnewton._problem.poisson import POISSON
 from jaxnewton._results import rank
-from jaxnewton._results.formulas import bound_sides, diagonal
+from jaxnewton._results.formulas import bound_sides, diagonal, namespace
 from jaxnewton._results.messages import count_statuses
 from jaxnewton._results.result import Result
 from jaxnewton._results.rows import Rows
@@ -48,6 +47,11 @@ class CurveFit(tuple[Any, ...]):
         fit: Result = self._fit
         return fit
 
+    @property
+    def fitted_x(self) -> Any:
+        """With `sigma_x`, the estimates of the true `xdata`. Otherwise `None`."""
+        return self.fit.fitted_x
+
     def __reduce__(self) -> Any:
         return CurveFit, (tuple(self), self.fit)
 
@@ -71,9 +75,10 @@ class Answer(NamedTuple):
 def conclude_lazily(fitted: Fitted, points: Points, settings: Settings) -> Answer:
     """Describing one fit's rows takes longer than solving it, and a loop seldom looks at them."""
     fit, freedom = fitted.fit, points.y.size - points.start.size
-    whole = lambda: conclude(fitted.completed(settings.loss), points, settings, fitted.names)
+    whole = lambda: conclude(fitted.completed(settings, points), points, settings, fitted.names)
     is_plain = (
         points.kept is None
+        and fitted.form is None
         and settings.loss == "linear"
         and not any(fitted.traced.shape.is_complex)
     )
@@ -89,9 +94,8 @@ def conclude_lazily(fitted: Fitted, points: Points, settings: Settings) -> Answe
 def conclude(
     fit: Result, points: Points, settings: Settings, names: tuple[str, ...] | None
 ) -> Answer:
-    xp: Any = jnp if isinstance(fit.fun, jax.Array) else np
-    if settings.loss == POISSON:
-        fit = with_deviance(xp, fit, fit.aux[0], points.y)
+    """A global fit's `aux` is its `hess` with the bounds let go, if one of them may hold."""
+    xp, loose = namespace(fit.fun), fit.hess if fit._joint is None else fit.aux
     batch, residuals = fit.fun.shape, fit.residuals
     rows = fit._rows or Rows(xp.full(batch, residuals.size // fit.fun.size, np.int32))
     log_sigma = None
@@ -107,8 +111,9 @@ def conclude(
         fit, aux=None, dispersion=dispersion, _rows=rows, _names=names, _caller="curve_fit"
     )
     pcov = dispersion[..., None, None] * fit.hess_inv
-    if fit.active_mask is not None and (xp is jnp or fit.active_mask.any()):
-        pcov = _ignoring_bounds(xp, fit, pcov)
+    may_be_held = fit.active_mask is not None and (xp is jnp or fit.active_mask.any())
+    if may_be_held and loose is not None:
+        pcov = _ignoring_bounds(xp, fit, loose, pcov)
     kinked: Any = fit._suspects != 0  # In a success, only a parameter on a kink is marked.
     if xp is np and fit.success.all() and np.isfinite(pcov).all() and not kinked.any():
         return Answer(fit.x.copy(), pcov, fit)
@@ -130,29 +135,21 @@ def _log_sigma(xp: Any, points: Points, batch: Any, residuals: Any, is_covarianc
     return -logs.reshape(*batch, -1).sum(-1) * (1 + np.iscomplexobj(residuals))
 
 
-def _ignoring_bounds(xp: Any, fit: Any, pcov: Any) -> Any:
+def _ignoring_bounds(xp: Any, fit: Any, hess: Any, pcov: Any) -> Any:
     """SciPy's `pcov` treats a parameter that a bound holds as free. A fixed one stays known."""
     rows, fixed = fit._rows, fit._bounds[..., 0, :] == fit._bounds[..., 1, :]
-    held, freedom = ((fit.active_mask != 0) & ~fixed).sum(-1), rows.count - (~fixed).sum(-1)
+    if fit._joint is None:
+        held, freedom = ((fit.active_mask != 0) & ~fixed).sum(-1), rows.count - (~fixed).sum(-1)
+        hess = released(fit, hess, np.eye(fixed.shape[-1], dtype=bool))
+    else:
+        held, freedom = fit._joint.held, fit._joint.freedom - fit._joint.held
     wanted, factor = ((held > 0) & fit.success)[..., None], fit.dispersion
     if not rows.known_sigma:
         factor = factor * ((freedom + held) / xp.maximum(freedom, 1)).astype(pcov.dtype)
-    inverse = rank.inverse(xp, _released(xp, fit), fixed | ~wanted)
+    inverse = rank.inverse(xp, hess, fixed | ~wanted)
     known = xp.isfinite(inverse) & (rows.known_sigma | (freedom > 0))[..., None, None]
     loose = xp.where(known, xp.where(known, inverse, 0) * factor[..., None, None], xp.inf)
     return xp.where(wanted[..., None], loose, pcov)
-
-
-def _released(xp: Any, fit: Any) -> Any:
-    """The information, with the bounds let go.
-
-    Zero counts give a likelihood no curvature. But with a slope g it falls by a factor e within
-    1 / g of the bound, so g**2 is added.
-    """
-    if fit._rows.loss != POISSON:
-        return fit.hess
-    slopes = xp.where(fit.active_mask != 0, fit.jac, 0)
-    return fit.hess + slopes[..., None] ** 2 * xp.eye(slopes.shape[-1], dtype=slopes.dtype)
 
 
 def report(answer: Answer, full_output: bool) -> CurveFit:

@@ -17,7 +17,7 @@ from jaxnewton._run.prepare import default_tol
 
 # The model is tried on the whole of xdata first only if that is no larger than this.
 _SMALL_X = 2**20
-_MAXITER = 1000
+DEFAULT_MAXITER = 1000
 _METHODS = (None, "lm", "trf", "dogbox")
 _SCHEMES = ("2-point", "3-point", "cs", "fd")
 # Those of SciPy's `leastsq` and `least_squares`. docs/migration.md says which have a meaning here.
@@ -37,6 +37,7 @@ class Data(NamedTuple):
     x: Any
     y: Any
     sigma: Any
+    sigma_x: Any
     start: Any
     lower: Any
     upper: Any
@@ -64,6 +65,8 @@ class Settings(NamedTuple):
     tol: Any
     # The relative noise of a black box, if the user has stated it.
     noise: float
+    # The positions of the parameters that a batch has in common.
+    shared: tuple[int, ...]
 
 
 def check_options(method: Any, jac: Any, nan_policy: Any, others: dict[str, Any]) -> None:
@@ -109,33 +112,35 @@ def by_rows(jac: Any, others: dict[str, Any]) -> Any:
 def most_steps(maxfev: Any, max_nfev: Any) -> np.int32:
     """As in SciPy, 0 asks for the default."""
     name, limit = ("maxfev", maxfev) if max_nfev is None else ("max_nfev", max_nfev)
-    return np.int32(_MAXITER if limit is None else checks.count(name, limit) or _MAXITER)
+    return np.int32(
+        DEFAULT_MAXITER if limit is None else checks.count(name, limit) or DEFAULT_MAXITER
+    )
 
 
 def read_call(
     f: Callable[..., Any], x: Any, y: Any, p0: Any, sigma: Any, bounds: Any, dtype: np.dtype
 ) -> Call:
     """Large arrays are neither read nor converted here, so that they may be mapped from a file."""
-    y = _numbers("ydata", y)
+    y = as_numbers("ydata", y)
     if not y.size:
         raise ValueError("`ydata` must not be empty. Pass at least one point.")
     start, lower, upper = _start_and_bounds(f, p0, bounds, y.shape[:-1], dtype)
     if isinstance(x, list | tuple | range | np.ndarray):
-        x = _numbers("xdata", x)
+        x = as_numbers("xdata", x)
     elif is_table(x) and not hasattr(x, "columns"):
-        x = _numbers("xdata", x) if _takes_array(f, x, first_start(start, lower, upper)) else x
+        x = as_numbers("xdata", x) if _takes_array(f, x, first_start(start, lower, upper)) else x
     x_axes, batch = 0, ()
     if y.ndim > 1:
         x_axes, batch = _find_batch(f, x, y.shape, first_start(start, lower, upper))
     sigma_axes, is_covariance = 0, False
     if sigma is not None:
-        sigma = _numbers("sigma", sigma)
+        sigma = as_numbers("sigma", sigma)
         sigma, sigma_axes, is_covariance = _read_sigma(sigma, y.shape, len(batch))
-    data = Data(x, y, sigma, start, lower, upper)
+    data = Data(x, y, sigma, None, start, lower, upper)
     per_parameter = (0 if a is None else a.ndim - 1 for a in (start, lower, upper))
-    leading = Data(x_axes, len(batch), sigma_axes, *per_parameter)
-    for name, array, axes in zip(("p0", "bounds", "bounds"), data[3:], leading[3:], strict=True):
-        if axes and not _broadcasts(array.shape[:axes], batch):
+    leading = Data(x_axes, len(batch), sigma_axes, 0, *per_parameter)
+    for name, array, axes in zip(("p0", "bounds", "bounds"), data[-3:], leading[-3:], strict=True):
+        if axes and not broadcasts(array.shape[:axes], batch):
             raise ValueError(
                 f"{name} has shape {array.shape}, whose leading axes do not broadcast to the batch "
                 f"of ydata, {batch}. Its last axis is the parameters."
@@ -161,7 +166,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _numbers(name: str, value: Any) -> Any:
+def as_numbers(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array):
         return value
     array: Any
@@ -235,7 +240,7 @@ def _by_parameter(
 ) -> Any:
     """The parameters along the last axis. A list may instead have an array for each parameter."""
     if isinstance(value, list | tuple) and not all(isinstance(a, float | int) for a in value):
-        parts = [as_float(_numbers(name, part), dtype) for part in value]
+        parts = [as_float(as_numbers(name, part), dtype) for part in value]
         shapes = {part.shape for part in parts}
         if len(shapes) > 1 or _is_by_parameter(name, value, parts[0].shape, count(), batch):
             xp: Any = jnp if is_traced(parts) else np
@@ -245,7 +250,7 @@ def _by_parameter(
                 raise ValueError(f"The entries of {name} do not broadcast: {shapes}.") from None
     elif isinstance(value, list | tuple):
         return np.array(value, dtype)
-    array = _numbers(name, value)
+    array = as_numbers(name, value)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex. Give f the real and imaginary parts as parameters.")
     return as_float(array if is_traced(array) else np.asanyarray(array), dtype)
@@ -256,8 +261,8 @@ def _is_by_parameter(name: str, parts: Any, shape: tuple[int, ...], n: int, batc
     if not shape or len(parts) != (n or len(parts)) or shape[-1] != len(parts):
         return bool(shape) and len(parts) == n
     is_matrix = type(parts) is list and all(type(part) is list for part in parts)
-    by_parameter = _broadcasts(shape, batch)
-    by_member = _broadcasts((len(parts), *shape[:-1]), batch)
+    by_parameter = broadcasts(shape, batch)
+    by_member = broadcasts((len(parts), *shape[:-1]), batch)
     if by_parameter and by_member and not is_matrix and len(parts) > 1:
         raise ValueError(
             f"{name} has {len(parts)} arrays of shape {shape}, which could be one for each "
@@ -327,8 +332,8 @@ def _find_batch(f: Callable[..., Any], x: Any, shape: Any, p: Any) -> tuple[int,
         batch = shape[: max(len(shape) - max(len(found), 1), 0)]
         # An elementwise model of an x that has the axes of ydata is a batch, each with its own x.
         is_whole = is_array(x) and found == own.shape and 1 < len(found) <= len(shape)
-        fits = _broadcasts(found, shape) and (
-            not axes or (found and _broadcasts(x.shape[:axes], batch))
+        fits = broadcasts(found, shape) and (
+            not axes or (found and broadcasts(x.shape[:axes], batch))
         )
         if fits and not (is_whole and found[-1] > 1):
             return axes, batch
@@ -345,7 +350,7 @@ def shape_mismatch(found: Any, shape: Any) -> ValueError:
 
 def fitted_shape(output: tuple[int, ...], y: tuple[int, ...]) -> tuple[int, ...]:
     """That of the residuals. As in SciPy, f's output or ydata may be one number for all."""
-    if math.prod(y) > 1 and not _broadcasts(output, (1,) * len(output) + y):
+    if math.prod(y) > 1 and not broadcasts(output, (1,) * len(output) + y):
         raise shape_mismatch(output, y)
     return y if output == y else np.broadcast_shapes(output, y)
 
@@ -382,8 +387,8 @@ def _read_sigma(sigma: Any, shape: tuple[int, ...], axes: int) -> tuple[Any, int
         return sigma.reshape(()), 0, False
     m = math.prod(own)
     is_matrix = sigma.shape[-2:] == (m, m) and sigma.ndim in (2, axes + 2)
-    is_matrix = is_matrix and _broadcasts(sigma.shape[:-2], batch)
-    if _broadcasts(sigma.shape, shape):
+    is_matrix = is_matrix and broadcasts(sigma.shape[:-2], batch)
+    if broadcasts(sigma.shape, shape):
         # A batch with as many members as points makes both readings possible.
         if not (is_matrix and not is_traced(sigma) and _is_covariance(np.asarray(sigma))):
             return sigma, max(sigma.ndim - len(own), 0), False
@@ -402,6 +407,6 @@ def _is_covariance(matrix: np.ndarray) -> bool:
     return bool(values[0] > len(values) * np.finfo(float).eps * values[-1])
 
 
-def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
     pairs = zip(shape[::-1], to[::-1], strict=False)
     return len(shape) <= len(to) and all(a in (1, b) for a, b in pairs)

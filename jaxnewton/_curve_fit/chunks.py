@@ -9,11 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnewton._curve_fit.answer import Answer, conclude_lazily
+from jaxnewton._curve_fit.answer import Answer, conclude, conclude_lazily
 from jaxnewton._curve_fit.arguments import Call, Data, Settings
-from jaxnewton._curve_fit.fitter import fit_points
+from jaxnewton._curve_fit.errors_in_x import from_exact_x
+from jaxnewton._curve_fit.fitter import fit_points, names_for
+from jaxnewton._curve_fit.members import fit_members
 from jaxnewton._curve_fit.points import Points, Policy, as_points, batched_points
 from jaxnewton._problem.black_box import just_inside
+from jaxnewton._results.result import Result
 from jaxnewton._run.progress_bar import progress_bar
 
 # A chunk has about this many numbers of data, and at most this many members.
@@ -38,19 +41,24 @@ def fit_in_chunks(
 
     def fit(chunk: Call) -> tuple[Answer, str | None]:
         points = as_points(chunk, policy, np.dtype(np.float64))
-        fitted = fit_points(
-            settings, points, batched_points(chunk.leading, points, call.is_covariance)
-        )
+        batched = batched_points(chunk.leading, points, call.is_covariance)
+        if points.sigma_x is not None:
+            points, batched = from_exact_x(lambda *a: fit_points(settings, *a).fit, points, batched)
+        if settings.shared:
+            answer, obstacle = _fit_globally(settings, points, batched, call.batch)
+        else:
+            fitted = fit_points(settings, points, batched)
+            answer, obstacle = conclude_lazily(fitted, points, settings), fitted.obstacle
         if call.batch and points.kept is not None and not warned:
-            warned.extend(_warn_if_gaps_matter(settings, points, bool(chunk.leading.x), fitted.fit))
-        return conclude_lazily(fitted, points, settings), fitted.obstacle
+            warned.extend(_warn_if_gaps_matter(settings, points, batched.x, answer.fit))
+        return answer, obstacle
 
     if not call.batch:
         return fit(call)
     count, whole = math.prod(call.batch), None
     rows = call.data.y.size // count
     limit = max(1, min(_CHUNK_MEMBERS, _CHUNK_NUMBERS // rows ** (1 + call.is_covariance)))
-    size = math.ceil(count / math.ceil(count / limit))
+    size = count if settings.shared else math.ceil(count / math.ceil(count / limit))
     with progress_bar(progress, count) as advance:
         for first in range(0, count, size):
             # The last chunk repeats a member, so that it keeps the compiled shape.
@@ -68,6 +76,22 @@ def fit_in_chunks(
                 target[first : first + size] = part[: count - first]
             advance(min(first + size, count))
     return jax.tree.map(lambda a: a.reshape(call.batch + a.shape[1:]), whole), obstacle
+
+
+def _fit_globally(
+    settings: Settings, points: Points, batched: Points, shape: tuple[int, ...]
+) -> tuple[Answer, str | None]:
+    obstacles = []
+
+    def solve(settings: Settings, points: Points, batched: Points) -> Result:
+        fitted = fit_points(settings, points, batched)
+        obstacles.append(fitted.obstacle)
+        return fitted.completed(settings, points)
+
+    names = names_for(settings.f, points.start.shape[-1])
+    return conclude(
+        *fit_members(solve, settings, points, batched, shape), settings, names
+    ), obstacles[0]
 
 
 def _warn_if_gaps_matter(

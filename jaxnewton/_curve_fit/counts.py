@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxnewton._problem import poisson
+from jaxnewton._results.formulas import namespace
 from jaxnewton._results.result import Result
 from jaxnewton._results.rows import Rows
 from jaxnewton._status import Status
@@ -45,19 +46,34 @@ def check_counts(counts: Any) -> None:
         )
 
 
-def with_deviance(xp: Any, fit: Result, deviance: poisson.Deviance, counts: Any) -> Result:
+def with_deviance(fit: Result, deviance: poisson.Deviance, counts: Any) -> Result:
     """The solver's residuals give way to those of the deviance."""
-    shape, batch = fit.residuals.shape, fit.fun.shape
-    has_failed = deviance.is_impossible & xp.isfinite(fit.fun)
+    xp, shape, batch = namespace(fit.fun), fit.residuals.shape, fit.fun.shape
+    # A global fit has these for each curve.
+    fun, impossible = (xp.asarray(a.reshape(*batch, -1).sum(-1)) for a in deviance[1:])
+    has_failed = (impossible > 0) & xp.isfinite(fit.fun)
     has_failed &= fit.status != int(Status.TOO_FEW_ROWS)
     rows = fit._rows or Rows(xp.full(batch, math.prod(shape[len(batch) :]), np.int32))
     counts = xp.broadcast_to(counts if batch else counts.copy(), shape)
     return dataclasses.replace(
         fit,
-        fun=deviance.fun,
+        fun=fun,
         status=xp.where(has_failed, int(Status.NONPOSITIVE_MEAN), fit.status),
         success=fit.success & ~has_failed,
         residuals=deviance.residuals,
         _suspects=xp.where(has_failed[..., None], 0, fit._suspects),
         _rows=dataclasses.replace(rows, loss=poisson.POISSON, counts=counts),
     )
+
+
+def released(fit: Any, hess: Any, identity: np.ndarray) -> Any:
+    """The information with the bounds let go. `identity` marks its diagonal, as that is stored.
+
+    Zero counts give a likelihood no curvature. But with a slope g it falls by a factor e within
+    1 / g of the bound, so g**2 is added.
+    """
+    if fit._rows is None or fit._rows.loss != poisson.POISSON:
+        return hess
+    xp = namespace(hess)
+    slopes = xp.where(fit.active_mask != 0, fit.jac, 0)
+    return hess + xp.where(identity, slopes[..., None, :] ** 2, 0)

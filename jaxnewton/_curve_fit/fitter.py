@@ -22,9 +22,11 @@ from jaxnewton._curve_fit.arguments import (
     fitted_shape,
     is_traced,
 )
+from jaxnewton._curve_fit.forms import Form, described, form_of
 from jaxnewton._curve_fit.model import as_callback, code_of, is_array, parameter_names, trace_model
 from jaxnewton._curve_fit.points import Points, member_of, padded
 from jaxnewton._curve_fit.problem import CurveProblem, Programs
+from jaxnewton._curve_fit.python_forms import python_model
 from jaxnewton._curve_fit.python_model import PythonModel
 from jaxnewton._methods.bundle import Bundle
 from jaxnewton._problem.residuals import Traced
@@ -53,19 +55,26 @@ class Fitted(NamedTuple):
 
     fit: Result
     traced: Traced
+    form: Form
     names: tuple[str, ...] | None
     obstacle: str | None = None
     # The true number of points, if they were padded.
     length: int | None = None
     fitter: "_Fitter | None" = None
 
-    def completed(self, loss: str) -> Result:
-        fit = completed(self.fit, self.traced, loss)
+    def completed(self, settings: Settings, points: Points) -> Result:
+        points = points if self.length is None else padded(points)
+        fit = described(
+            completed(self.fit, self.traced, settings.loss), self.form, settings, points
+        )
         if self.length is None:
             return fit
-        rows, cut = dataclasses.replace(fit._rows, where=None), lambda a: a[: self.length]
-        deviance = fit.aux[0] and fit.aux[0]._replace(residuals=cut(fit.aux[0].residuals))
-        return dataclasses.replace(fit, residuals=cut(fit.residuals), aux=(deviance,), _rows=rows)
+        cut = lambda a: a if a is None else a[..., : self.length]
+        arrays = {name: cut(getattr(fit._rows, name)) for name in ("counts", "x", "sigma_x")}
+        rows = dataclasses.replace(fit._rows, where=None, **arrays)
+        return dataclasses.replace(
+            fit, residuals=cut(fit.residuals), fitted_x=cut(fit.fitted_x), _rows=rows
+        )
 
 
 class _Fitter(NamedTuple):
@@ -94,10 +103,12 @@ def fit_points(settings: Settings, points: Points, batched: Points) -> Fitted:
     """NumPy arrays, of one curve or of a batch along one axis."""
     n, obstacle, model = points.start.shape[-1], None, None
     codes = code_of(settings.f), code_of(settings.jac), id(type(settings.opaque_x))
-    known = _known(*codes, n, batched.x, settings.is_covariance, settings.loss, Mode.current())
+    known = _known(
+        *codes, n, batched.x, settings.is_covariance, settings.loss, settings.shared, Mode.current()
+    )
     if not known.fitters:
         # A plain call comes first, so that a mistake in f raises its own error.
-        known.names, model = names_for(settings.f, n), PythonModel(settings, points, batched)
+        known.names, model = names_for(settings.f, n), python_model(settings, points, batched)
     if known.obstacle is None and settings.jac != "fd" and not callable(settings.loss):
         try:
             fitted = _fit_padded(known, settings, points, batched) or _fit_compiled(
@@ -131,6 +142,7 @@ def trace_programs(
 ) -> tuple[Programs, Any]:
     """Of f and jac, with their constants. `member` holds the arrays of one fit."""
     x = settings.opaque_x if member.x is None else member.x
+    shared_x = shared_x and member.sigma_x is None
     try:
         models = [
             trace_model(f, x, member.start, shared_x, numbers_change, in_jax)
@@ -194,9 +206,8 @@ def _fit_compiled(
 
     def attempt(fitter: _Fitter) -> tuple[Fitted, float]:
         fit, traced = fitter.problem.solve(fitter.constants, settings, points)
-        return Fitted(fit, traced, known.names, fitter=fitter), _discrepancy(
-            settings, given, batched, fit
-        )
+        fitted = Fitted(fit, traced, fitter.problem.form, known.names, fitter=fitter)
+        return fitted, _discrepancy(settings, given, batched, fit)
 
     def trace(numbers_change: bool) -> tuple[Programs, Any]:
         member = member_of(points, batched, (0,))
@@ -236,14 +247,21 @@ def _fit_in_python(
     batched: Points,
     model: PythonModel | None = None,
 ) -> Fitted:
-    key = batched, points.y.shape[: int(batched.y)], points.lower is None
+    model, form = (
+        model or python_model(settings, points, batched),
+        form_of(settings, points, batched),
+    )
+    key = (
+        batched,
+        points.y.shape[: int(batched.y)],
+        points.lower is None,
+        form and (form, model.shape),
+    )
     fitter = known.fitters.get(key)
     if fitter is None:
-        _keep(
-            known, key, fitter := _Fitter(CurveProblem(None, None, settings, points, batched), None)
-        )
-    model = model or PythonModel(settings, points, batched)
-    return Fitted(*fitter.problem.solve(None, settings, points, model), known.names)
+        fitter = _Fitter(CurveProblem(None, model, settings, points, batched), None)
+        _keep(known, key, fitter)
+    return Fitted(*fitter.problem.solve(None, settings, points, model), form, known.names)
 
 
 def _with_second_attempts(
@@ -259,12 +277,12 @@ def _with_second_attempts(
     assert fitter is not None
     if not callable(settings.jac) and (failed := needs_differences(fit)).any():
         in_python = lambda members: _fit_in_python(known, settings, own(members), batched)
-        if not batched.y:
+        if not fit.status.ndim:
             again = in_python(None)
             return again if again.fit.success or not again.fit.fun > fit.fun else fitted
         fit = with_second_attempt(fit, failed, lambda members: in_python(members).fit)
     failed = ~fit.success & np.isin(fit.status, _STALLED) & ~needs_differences(fit)
-    if fitter.problem.may_have_kinks and failed.any():
+    if fitter.problem.may_have_kinks and fitted.form is None and failed.any():
         given = padded(points) if fitted.length else points
         flags = batched._replace(start=batched.y)
 
@@ -301,8 +319,7 @@ def _discrepancy(settings: Settings, points: Points, batched: Points, fit: Resul
         points = member_of(points, batched, index)
         near, *values = (a[index] for a in (near, *values))
     x = settings.opaque_x if points.x is None else points.x
-    is_padded = fit.aux[0].shape[-1] > points.y.size > 1
-    if is_padded and points.y.ndim == 1:
+    if points.y.ndim == 1 and values[0].shape[-1:] > points.y.shape > (1,):  # They were padded.
         values = [a[: points.y.size] if a.ndim else a for a in values]
     weights = None if settings.is_covariance else points.weights, None
     return max(map(functools.partial(_gap, x, near), functions, weights, values))

@@ -39,16 +39,23 @@ class Points(NamedTuple):
     y: Any
     # One over the errors, or the inverse of the covariance matrix's lower triangular root.
     weights: Any
+    sigma_x: Any
     kept: Any
     start: Any
     lower: Any
     upper: Any
 
 
+# As flags: no array has the axes of a batch.
+ONE_CURVE = Points._make([False] * len(Points._fields))
+
+
 def without_shared_gaps(call: Call, policy: Policy) -> Call:
     """Remove the points that no member has, as SciPy does, so that f never sees them."""
     (x, y, sigma, *_), leading = call.data, call.leading
     may_lack = policy.omit_nan or any(isinstance(a, np.ma.MaskedArray) for a in (x, y, sigma))
+    if call.data.sigma_x is not None:  # `fitted_x` keeps the shape of xdata.
+        return call
     if not may_lack or not isinstance(x, np.ndarray) or is_traced([y, sigma]):
         return call
     if leading.x or y.shape[leading.y :] != x.shape[-1:] or not x.ndim:
@@ -71,9 +78,9 @@ def as_points(call: Call, policy: Policy, dtype: np.dtype) -> Points:
     """Every array of `call` has either all the axes of the batch, or none."""
     data, leading = call.data, call.leading
     x = data.x if is_array(data.x) else None
-    xp: Any = jnp if any(isinstance(a, jax.Array) for a in (x, data.y, data.sigma)) else np
+    xp: Any = jnp if any(isinstance(a, jax.Array) for a in (x, *data[1:4])) else np
     kept = None
-    if policy.omit_nan or any(isinstance(a, np.ma.MaskedArray) for a in data[:3]):
+    if policy.omit_nan or any(isinstance(a, np.ma.MaskedArray) for a in data[:4]):
         kept = _kept(xp, call, policy)
     x, y = x if x is None else as_float(x, dtype), as_float(data.y, dtype)
     if policy.refuse_nan:
@@ -100,13 +107,30 @@ def as_points(call: Call, policy: Policy, dtype: np.dtype) -> Points:
         can_raise = not (call.batch or (xp is jnp and is_traced([weights, kept])))
         if can_raise and not (np.isfinite(weights) | (kept is not None and ~kept)).all():
             raise ValueError("`sigma` has a zero or NaN. Give errors above 0, or mask the points.")
-    return Points(x, y, weights, kept, data.start, data.lower, data.upper)
+    sigma_x = None
+    if data.sigma_x is not None:
+        x, sigma_x = _with_errors(xp, x, as_float(data.sigma_x, dtype), kept, bool(call.batch))
+    return Points(x, y, weights, sigma_x, kept, data.start, data.lower, data.upper)
+
+
+def _with_errors(xp: Any, x: Any, sigma_x: Any, kept: Any, is_batch: bool) -> tuple[Any, Any]:
+    """x and `sigma_x`. A point that is left out gets numbers at which f can be called."""
+    if kept is not None:
+        x = xp.where(xp.isnan(x), xp.nanmax(x, -1, keepdims=True, initial=-np.inf), x)
+        sigma_x = xp.where(xp.isnan(sigma_x), 0, sigma_x)
+    if not is_traced(sigma_x) and (
+        (sigma_x < 0).any() or not (is_batch or xp.isfinite(sigma_x).all())
+    ):
+        raise ValueError(
+            "sigma_x is negative or not finite. Give errors of 0 or more, or mask the points."
+        )
+    return x, sigma_x
 
 
 def batched_points(leading: Data, points: Points, is_covariance: bool) -> Points:
     """Which of the arrays have the axes of the batch."""
     own_weights = leading.sigma or (is_covariance and points.kept is not None)
-    flags = leading.x, leading.y, own_weights, leading.y, *leading[3:]
+    flags = leading.x, leading.y, own_weights, leading.sigma_x, leading.y, *leading[-3:]
     return Points(*(bool(flag) and a is not None for flag, a in zip(flags, points, strict=True)))
 
 
@@ -127,10 +151,8 @@ def padded(points: Points) -> Points:
     """The last point is repeated and masked, up to a power of two, so that lengths share code."""
     m = points.y.size
     rows = np.arange(max(_LEAST_LENGTH, 1 << (m - 1).bit_length()))
-    x, y, weights = (
-        a if a is None or not a.ndim else a.take(rows, -1, mode="clip") for a in points[:3]
-    )
-    return Points(x, y, weights, rows < m, *points[4:])
+    longer = (a if a is None or not a.ndim else a.take(rows, -1, mode="clip") for a in points[:4])
+    return Points._make((*longer, rows < m, *points[-3:]))
 
 
 def _gaps(xp: Any, array: Any, policy: Policy) -> Any:
@@ -140,13 +162,17 @@ def _gaps(xp: Any, array: Any, policy: Policy) -> Any:
 
 
 def _kept(xp: Any, call: Call, policy: Policy) -> Any:
-    (x, y, sigma, *_), axes = call.data, call.leading
+    (x, y, sigma, sigma_x, *_), axes = call.data, call.leading
     own, gaps = y.shape[axes.y :], _gaps(xp, y, policy)
     if hasattr(x, "columns") and x.shape[:1] == own and policy.omit_nan:
         gaps = gaps | np.asarray(x != x).any(axis=1)
     if is_array(x) and own and x.shape[axes.x :][-len(own) :] == own:
         predictors = tuple(range(axes.x, x.ndim - len(own)))
         gaps = gaps | _gaps(xp, x, policy).any(axis=predictors)
+    if sigma_x is not None:
+        batch, whole = y.shape[: axes.y], x.shape[axes.x :]
+        lacking = xp.broadcast_to(_gaps(xp, sigma_x, policy), batch + whole)
+        gaps = gaps | lacking.reshape(*batch, -1, *own).any(axis=axes.y)
     if call.is_covariance:
         lacking = _gaps(xp, sigma.diagonal(axis1=-2, axis2=-1), policy)
         return ~(gaps | lacking.reshape(sigma.shape[:-2] + own))

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnewton._curve_fit.arguments import NeedsJax, Settings, is_traced
-from jaxnewton._curve_fit.points import Points, member_of, weigh
+from jaxnewton._curve_fit.forms import Form, described, form_of, start_and_box
+from jaxnewton._curve_fit.points import ONE_CURVE, Points, member_of, weigh
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._methods.base import Method
 from jaxnewton._methods.iteration import Inputs
 from jaxnewton._methods.levenberg import Levenberg
 from jaxnewton._problem import poisson
+from jaxnewton._problem.arrow import arrow_spec, as_arrow
 from jaxnewton._problem.black_box import black_box_spec
-from jaxnewton._problem.box import Box
 from jaxnewton._problem.objective import Params
 from jaxnewton._problem.problem import ProblemSpec
 from jaxnewton._problem.residuals import Traced, trace_residuals
@@ -40,7 +41,7 @@ class Programs(NamedTuple):
 
 
 class CurveProblem:
-    """For NumPy arrays of these shapes. Without `programs`, the model is a black box."""
+    """For NumPy arrays of these shapes. Without `programs`, `constants` is a `PythonModel`."""
 
     def __init__(
         self,
@@ -52,24 +53,28 @@ class CurveProblem:
         method: Method | None = None,
     ) -> None:
         method = Levenberg() if method is None else method
-        member, self.programs = member_of(points, batched, (0,)), programs
+        self.programs, self.form = programs, form_of(settings, points, batched)
+        member = points if settings.shared else member_of(points, batched, (0,))
+        form, (start, box) = self.form, start_and_box(self.form, member)
         self._traced, self._own_constants = None, Params(())
         if programs is None:
-            spec = _specialised(
-                black_box_spec(Layout.of(member.start), True, settings.jac), settings
-            )
+            spec: Any = _specialised(black_box_spec(Layout.of(start), True, settings.jac), settings)
+            if form and form.arrow:
+                spec = arrow_spec(
+                    spec, form.arrow, constants.shape.rows_of_each(form.arrow.members)
+                )
             params = Params(())
         else:
-            self._traced = _trace(programs, constants, settings, member, is_checked=True)
+            self._traced = _trace(programs, constants, settings, member, form, is_checked=True)
             spec, params = self._traced.spec, self._traced.params
-            count = len(jax.tree.leaves(_arguments(constants, settings, member)))
+            count = len(jax.tree.leaves(_arguments(constants, settings, member, form)))
             self._own_constants = Params(*(each[:-count] for each in params))
         options = _options(settings)
-        iteration, self._inputs = set_up(spec, method, member.start, params, _box(member), options)
+        iteration, self._inputs = set_up(spec, method, start, params, box, options)
         inputs = self._inputs_for(constants, settings, points)
         if is_traced(inputs):
             raise NeedsJax
-        shape = points.y.shape[: int(batched.y)]
+        shape = () if settings.shared else points.y.shape[: int(batched.y)]
         pairs = zip(*map(jax.tree.leaves, (inputs, self._inputs)), strict=True)
         spans = tuple((np.ndim(all_) > np.ndim(one),) * len(shape) for all_, one in pairs)
         self.may_have_kinks = iteration.holds_kinks
@@ -92,14 +97,10 @@ class CurveProblem:
         """A traced function's parameters are its own constants, and then its arguments' arrays."""
         params = own = self._own_constants
         if self.programs is not None:
-            given = jax.tree.leaves(_arguments(constants, settings, points))
+            given = jax.tree.leaves(_arguments(constants, settings, points, self.form))
             params = Params((*own.fun, *given), (*own.jac, *given) if self.programs.jac else ())
-        changes = {
-            "x0": points.start,
-            "maxiter": settings.maxiter,
-            "tol": settings.tol,
-            "box": _box(points),
-        }
+        start, box = start_and_box(self.form, points)
+        changes = {"x0": start, "maxiter": settings.maxiter, "tol": settings.tol, "box": box}
         return self._inputs._replace(params=params, **changes)
 
 
@@ -109,16 +110,18 @@ def solve_in_jax(
     settings: Settings,
     points: Points,
     batched: Points,
-    axes: int,
+    axes: int = 1,
 ) -> Result:
-    def member(points: Points) -> Result:
-        traced = _trace(programs, constants, settings, points, is_checked=False)
-        fit = solve(
-            traced.spec, Levenberg(), points.start, traced.params, _box(points), _options(settings)
-        )
-        return completed(fit, traced, settings.loss)
+    """A global fit has one batch axis, which its form maps."""
 
-    for _ in range(axes):
+    def member(points: Points) -> Result:
+        form = form_of(settings, points, batched if settings.shared else ONE_CURVE)
+        traced = _trace(programs, constants, settings, points, form, is_checked=False)
+        start, box = start_and_box(form, points)
+        fit = solve(traced.spec, Levenberg(), start, traced.params, box, _options(settings))
+        return described(completed(fit, traced, settings.loss), form, settings, points)
+
+    for _ in range(0 if settings.shared else axes):
         member = jax.vmap(member, (Points(*(0 if own else None for own in batched)),))
     return member(points)
 
@@ -132,27 +135,34 @@ def _options(settings: Settings) -> Options:
     return Options(settings.tol, 1.0, settings.maxiter, None, False, False, None)
 
 
-def _box(points: Points) -> Box | None:
-    return None if points.lower is None else Box(points.lower, points.upper)
-
-
-def _arguments(constants: Any, settings: Settings, points: Points) -> tuple[Any, ...]:
+def _arguments(constants: Any, settings: Settings, points: Points, form: Form) -> tuple[Any, ...]:
     """In the order in which `trace_residuals` takes them. Each array costs time in every call."""
     reads_mask = settings.is_covariance or settings.loss == poisson.POISSON
-    own = points if reads_mask else Points(*points[:3], None, *points[4:])
-    return points.kept, settings.loss_scale, constants, own
+    own = points if reads_mask else Points._make((*points[:4], None, *points[5:]))
+    return (
+        points.kept if form is None else form.mask(points.kept),
+        settings.loss_scale,
+        constants,
+        own,
+    )
 
 
 def _trace(
-    programs: Programs, constants: Any, settings: Settings, points: Points, is_checked: bool
+    programs: Programs,
+    constants: Any,
+    settings: Settings,
+    points: Points,
+    form: Form,
+    is_checked: bool,
 ) -> Traced:
     """Its `aux` is the `Deviance` of counts, or `None`.
 
     If it `is_checked`, there follow a point near the solution, and f and jac at that point.
     """
-    kept, scale, *args = _arguments(constants, settings, points)
+    kept, scale, *args = _arguments(constants, settings, points, form)
     weighed = functools.partial(weigh, jnp, is_covariance=settings.is_covariance)
-    layout, is_counts = Layout.of(points.start), settings.loss == poisson.POISSON
+    start = start_and_box(form, points)[0]
+    layout, is_counts = Layout.of(start), settings.loss == poisson.POISSON
 
     def apply(which: int, p: Any, constants: Any, points: Points) -> Any:
         program = programs[which]
@@ -160,8 +170,8 @@ def _trace(
             program and program(constants[which], *((p,) if points.x is None else (points.x, p)))[0]
         )
 
-    def residuals(p: Any, constants: Any, points: Points) -> tuple[Any, Any]:
-        values = apply(0, p, constants, points)
+    def of_curve(constants: Any, p: Any, x: Any, points: Points) -> tuple[Any, Any]:
+        values = apply(0, p, constants, points._replace(x=x))
         if is_counts:
             rows = poisson.residuals(jnp, values, points.y)
             deviance = poisson.deviance(jnp, values, points.y, points.kept)
@@ -171,6 +181,10 @@ def _trace(
             return rows, (deviance,)
         near = _nudged(p, points)
         return rows, (deviance, near, *(apply(k, near, constants, points) for k in (0, 1)))
+
+    def residuals(x: Any, constants: Any, points: Points) -> Any:
+        own = functools.partial(of_curve, constants)
+        return own(x, points.x, points) if form is None else form.residuals(own, x, points)
 
     def jacobian(p: Any, constants: Any, points: Points) -> Any:
         shape = np.broadcast_shapes(programs.model.jaxpr.outvars[0].aval.shape, points.y.shape)
@@ -183,7 +197,7 @@ def _trace(
     forwards = is_checked and layout.n <= _MAX_FORWARDS
     traced = trace_residuals(
         residuals,
-        points.start,
+        start,
         layout,
         tuple(args),
         jac,
@@ -193,7 +207,8 @@ def _trace(
         scale,
         forwards,
     )
-    return traced._replace(spec=_specialised(traced.spec, settings))
+    traced = traced._replace(spec=_specialised(traced.spec, settings))
+    return as_arrow(traced, form.arrow) if form and form.arrow else traced
 
 
 def _nudged(p: Any, points: Points) -> Any:

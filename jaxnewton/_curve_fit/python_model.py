@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxnewton._curve_fit.arguments import NeedsJax, Settings, check_jacobian, fitted_shape
-from jaxnewton._curve_fit.model import is_array
 from jaxnewton._curve_fit.points import Points, member_of, weigh
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._problem import poisson
@@ -41,6 +40,7 @@ class PythonModel(SquaresBox):
             raise NeedsJax from None
         self._output, own = example.shape, fitted_shape(example.shape, first.y.shape)
         is_complex = np.iscomplexobj(example) or np.iscomplexobj(points.y)
+        self._curve = own
         self.shape = Shape(
             Layout.of(np.broadcast_to(first.start.dtype.type(0), own)), (is_complex,)
         )
@@ -62,11 +62,11 @@ class PythonModel(SquaresBox):
         """As a traced model's begins."""
         if self.loss != poisson.POISSON:
             return (None,)
-        axes = tuple(range(-len(self.shape.real.shapes[0]), 0))
+        axes = tuple(range(-len(self._curve), 0))
         return (jax.tree.map(lambda a: a[:, 0], poisson.deviance(np, *self._last_counts, axes)),)
 
     def _means(self, points: np.ndarray, members: np.ndarray) -> Any:
-        values, own = self._outputs(0, points, members), self.shape.real.shapes[0]
+        values, own = self._outputs(0, points, members), self._curve
         if values.shape[2:] != self._output:
             raise ValueError(f"f returned shape {self._output}, and then {values.shape[2:]}.")
         return values.reshape(
@@ -115,14 +115,9 @@ class PythonModel(SquaresBox):
 
     def _call(self, which: int, member: int, p: Any) -> Any:
         """As SciPy calls it: never twice in a row at one point."""
-        key, x = (member, p.tobytes()), self._points.x
-        last = self._last.get(which)
+        key, last = (member, p.tobytes()), self._last.get(which)
         if last is None or last[0] != key:
-            x = (
-                self._settings.opaque_x
-                if x is None
-                else (x[member] if self._batched.x else x).copy()
-            )
+            x, p = self._arguments(member, p)
             # A copy, as the model may return an array that it will write to again.
             value = np.array(self._functions[which](x, *p))
             if value.dtype.kind not in "biufc":
@@ -130,13 +125,19 @@ class PythonModel(SquaresBox):
             last = self._last[which] = key, self._as_numbers(value)
         return last[1]
 
+    def _arguments(self, members: Any, rows: Any) -> tuple[Any, Any]:
+        """f's x and parameters, at one point of the solver's or at several."""
+        x = self._points.x
+        if x is None:
+            return self._settings.opaque_x, rows
+        return (x[members] if self._batched.x else x).copy(), rows
+
     def _by_columns(self, which: int, rows: Any, owners: Any) -> Any:
         """`None` if that fails, or mixes rows up, as `y / y.max()` and `np.any(a < 0)` do."""
         checked = len(rows) // 3, len(rows) - 1
         plain = np.array([self._call(which, owners[i], rows[i]) for i in checked])
-        x = self._points.x[owners[: len(rows)]] if self._batched.x else self._points.x
-        x = x.copy() if is_array(x) else self._settings.opaque_x
-        columns = rows.T.reshape(-1, len(rows), *[1] * len(self._output)).copy()
+        x, p = self._arguments(owners[: len(rows)], rows)
+        columns = p.T.reshape(-1, len(rows), *[1] * len(self._output)).copy()
         try:
             with warnings.catch_warnings(action="ignore"):
                 values = np.asarray(self._functions[which](x, *columns))

@@ -1,6 +1,7 @@
 """From the user's residuals, mask and loss to the real vector whose squares the solver sums."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,6 +37,11 @@ class Shape(NamedTuple):
         parts = xp.split(imaginary, np.cumsum(self.real.sizes)[:-1], axis=axis)
         own = [part for part, wanted in zip(parts, self.is_complex, strict=True) if wanted]
         return xp.concatenate([flat, *own], axis=axis)
+
+    def rows_of_each(self, members: int) -> tuple[int, ...]:
+        """In each piece of the flat vector, if every leaf has the members along its first axis."""
+        sizes = *self.real.sizes, *itertools.compress(self.real.sizes, self.is_complex)
+        return tuple(size // members for size in sizes)
 
     def unflatten(self, flat: Any) -> Any:
         leaves, end = jax.tree.leaves(self.real.unflatten(flat)), self.real.n

@@ -43,6 +43,8 @@ def completed(fit: Result, traced: Traced, loss: str) -> Result:
 
 
 def degrees_of_freedom(fit: Result) -> Any:
+    if fit._joint is not None:
+        return fit._joint.freedom
     return work_out(_freedom, None, np.ndim(fit.status), _fields(fit), row_count(fit))
 
 
@@ -74,6 +76,8 @@ def quantile(fit: Result, level: float) -> Any:
         return scipy.special.stdtrit(distinct, tail)[places].reshape(np.shape(fit.status))
     # For one traced fit, look it up among those that are possible.
     count = sum(a.size * (1 + np.iscomplexobj(a)) for a in jax.tree.leaves(fit.residuals))
+    if fit._joint is not None and not np.ndim(fit.status):
+        count *= math.prod(fit._joint.shape)
     least = max(count - np.shape(fit.hess)[-1], 0) if fit._rows is None else 0
     quantiles = scipy.special.stdtrit(np.arange(least, count + 1), tail)
     return jax.numpy.asarray(quantiles)[jax.numpy.maximum(freedom - least, 0)]

@@ -31,6 +31,11 @@ def work_out(formula: Formula, settings: Hashable, batch_axes: int, *arrays: Any
     return _in_jax(formula, settings, batch_axes, arrays)
 
 
+def namespace(array: Any) -> Any:
+    """The `xp` that an array belongs to."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
 def is_on_host(array: Any) -> bool:
     """Whether NumPy can take it over. An array that is spread over devices stays there."""
     if isinstance(array, jax.core.Tracer):

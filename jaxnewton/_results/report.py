@@ -1,5 +1,6 @@
 """The tables of a `Summary`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -21,20 +22,39 @@ _NOTES = {"": "", "fixed": "fixed", "lower": "at lower bound", "upper": "at uppe
 def tables(summary: Any) -> list[Table]:
     fit, n = summary._fit, summary._columns["estimate"].shape[-1]
     names = summary._names(min(n, _MAX_PARAMETERS))
+    shown = dict(enumerate(names))
+    shared = fit._joint.shared if is_global(fit) and summary._values is None else ()
     if fit.status.ndim:
-        found = [_statuses(fit), _spread(summary, names)]
+        found = [_statuses(fit), _spread(summary, {i: shown[i] for i in shown if i not in shared})]
     else:
-        found = [_overview(summary), _estimates(summary, names)]
+        found = [_overview(summary), _estimates(summary, shown)]
         found += [_correlations(fit, names)] if summary._values is None else []
     if n > len(names):
         found[1].rows.append([f"({n - len(names):,} more)"])
+    if is_global(fit):
+        found = _global(summary, {i: shown[i] for i in shown if i in shared}) + found
     if summary._effects is not None:
         found.append(_effects(summary._effects))
     return [table for table in found if table.rows]
 
 
-def _overview(summary: Any) -> Table:
+def is_global(fit: Any) -> bool:
+    """Whether it is the whole batch of one fit with shared parameters."""
+    return fit._joint is not None and fit._joint.shape == fit.status.shape
+
+
+def _global(summary: Any, shared: dict[int, str]) -> list[Table]:
+    """What all members agree in, as one that took part has it."""
     fit = summary._fit
+    first = np.unravel_index(np.argmax(fit._rows.count > 0), fit.status.shape)
+    member, columns = jax.tree.map(lambda a: a[first], (fit, summary._columns))
+    one = dataclasses.replace(summary, _fit=member, _columns=columns)
+    return [_overview(one), _estimates(one, shared)._replace(title="Shared parameters")]
+
+
+def _overview(summary: Any) -> Table:
+    fit, joint = summary._fit, summary._fit._joint
+    twice, count = 2 * (joint or fit).fun, joint.count if joint else row_count(fit)
     rows = [["status", Status(int(fit.status)).name], ["steps", str(fit.nit)]]
     if not fit.success:
         rows.append(["message", fit.message])
@@ -44,26 +64,28 @@ def _overview(summary: Any) -> Table:
         groups = fit._sandwich.groups
         rows.append(["errors", "sandwich" + ("" if groups is None else f", in {groups:,} groups")])
     if fit.dispersion is not None:
-        rows += [["rows", f"{row_count(fit):,}"], ["degrees of freedom", f"{summary.dof:,}"]]
+        rows += [["rows", f"{count:,}"], ["degrees of freedom", f"{summary.dof:,}"]]
+        if fit.fitted_x is not None:
+            rows.append(["errors in", "x and y"])
         if fit._rows is not None and fit._rows.loss == POISSON:
-            rows += [["likelihood", "Poisson"], ["deviance", f"{2 * fit.fun:.10g}"]]
+            rows += [["likelihood", "Poisson"], ["deviance", f"{twice:.10g}"]]
         elif fit._rows is not None and fit._rows.loss != "linear":
             rows.append(["loss", f"{fit._rows.loss}, scale {fit._rows.loss_scale:.6g}"])
-            rows.append(["sum of losses", f"{2 * fit.fun:.10g}"])
+            rows.append(["sum of losses", f"{twice:.10g}"])
         else:
-            rows.append(["sum of squares", f"{2 * fit.fun:.10g}"])
+            rows.append(["sum of squares", f"{twice:.10g}"])
             if summary.dof > 0:
-                rows.append(["mean square", f"{2 * fit.fun / summary.dof:.6g}"])
+                rows.append(["mean square", f"{twice / summary.dof:.6g}"])
     criteria = {"log-likelihood": summary.loglik, "AIC": summary.aic, "BIC": summary.bic}
     rows += [[name, f"{value:.8g}"] for name, value in criteria.items() if not np.isnan(value)]
-    return Table("Fit", [], rows)
+    return Table("Global fit" if joint else "Fit", [], rows)
 
 
-def _estimates(summary: Any, names: list[str]) -> Table:
+def _estimates(summary: Any, names: dict[int, str]) -> Table:
     columns, tail = summary._columns, 50 * (1 - summary._level)
     formats = {"estimate": ".7g", "error": ".4g", "lower": ".6g", "upper": ".6g"}
     numbers = lambda i: (format(columns[key][i], spec) for key, spec in formats.items())
-    rows = [[name, *numbers(i), _NOTES[columns["bound"][i]]] for i, name in enumerate(names)]
+    rows = [[name, *numbers(i), _NOTES[columns["bound"][i]]] for i, name in names.items()]
     header = ["", "estimate", "error", f"{tail:g}%", f"{100 - tail:g}%", ""]
     return Table("Parameters" if summary._values is None else "Derived quantities", header, rows)
 
@@ -93,9 +115,9 @@ def _statuses(fit: Any) -> Table:
     return Table(title, ["status", "fits", "share"], rows or [["none", "0", ""]])
 
 
-def _spread(summary: Any, names: list[str]) -> Table:
+def _spread(summary: Any, names: dict[int, str]) -> Table:
     columns, success, rows = summary._columns, summary._fit.success, []
-    for i, name in enumerate(names if success.any() else []):
+    for i, name in names.items() if success.any() else ():
         estimates, errors, bound = (
             columns[k][..., i][success] for k in ("estimate", "error", "bound")
         )

@@ -38,6 +38,8 @@ class Result:
         residuals: From `least_squares`, the residuals at `x`, and 0 for those left out.
         dispersion: From `least_squares`, their sum of squares over their degrees of freedom.
             With a robust loss, the factor that turns `hess_inv` into the covariance.
+        fitted_x: From `curve_fit` with `sigma_x`, the estimates of the true `xdata`, and NaN for
+            the points left out.
 
     >>> res = jn.minimize(lambda x: (x - 2) ** 2, 0.0)
     >>> print(res.x, res.hess_inv, res.message[:9])
@@ -76,6 +78,9 @@ class Result:
     _sandwich: Any = None
     # The solve met a finite value whose derivatives were not.
     _met_nan: Array | None = None
+    fitted_x: Any = None
+    # From `curve_fit` with shared parameters, the `JointFit`.
+    _joint: Any = None
 
     @property
     def message(self) -> str:

@@ -33,10 +33,14 @@ class Rows:
     # a model that equals them.
     counts: Any = None
     saturated: Any = None
+    # With errors in x: the measured x and its errors, both shaped like the result's `fitted_x`.
+    x: Any = None
+    sigma_x: Any = None
 
     def lean(self) -> "Rows":
         """Without the arrays that are as large as the data."""
-        return dataclasses.replace(self, where=None, counts=None, saturated=self.saturated_loglik())
+        large: Any = dict.fromkeys(("where", "counts", "x", "sigma_x"))
+        return dataclasses.replace(self, **large, saturated=self.saturated_loglik())
 
     def saturated_loglik(self) -> Any:
         if self.counts is None:
@@ -55,6 +59,28 @@ class Sandwich:
     covariance: Any
     # How many there are. `None` if the rows are independent.
     groups: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class JointFit:
+    """What the members of a global fit have in common. Each has a copy of every number."""
+
+    # The positions of the shared parameters, and the shape of the batch.
+    shared: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    shape: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    fun: Any
+    # The counts of the rows, of their degrees of freedom and of the parameters that a bound holds.
+    count: Any
+    freedom: Any
+    held: Any
+
+    def total(self, numbers: np.ndarray) -> Any:
+        """The members' sum, for each of them. NaN if some have been picked from the batch."""
+        if numbers.shape[-len(self.shape) :] != self.shape:
+            return np.nan * numbers
+        axes = tuple(range(-len(self.shape), 0))
+        return np.broadcast_to(numbers.sum(axes, keepdims=True), numbers.shape)
 
 
 def as_plain_squares(fun: Callable[..., Any], fit: Any, has_aux: bool) -> tuple[Any, Any]:

@@ -31,9 +31,11 @@ from jaxnewton._status import Status
 class Summary:
     """Prints as a report, and in a notebook as a table. For a batch, each number is an array.
 
+    A batch with shared parameters is one fit, and has one of each.
+
     Attributes:
         loglik: The log-likelihood: `-fun`, or for least squares that of normal errors, or of
-            Poisson counts. NaN after a failure or with a robust loss.
+            Poisson counts. NaN after a failure, with a robust loss or with `sigma_x`.
         aic: Akaike's criterion. It counts the parameters that are not fixed, and for least squares
             the variance too, unless `absolute_sigma` gave it.
         bic: Schwarz's criterion. NaN unless from least squares, as only that knows of its rows.
@@ -58,7 +60,8 @@ class Summary:
     def deviance(self) -> Any:
         fit = self._fit
         is_counts = fit._rows is not None and fit._rows.loss == POISSON
-        return np.where(is_counts & ~np.isnan(self.loglik), 2 * fit.fun.astype(float), np.nan)[()]
+        twice = _reported(fit, 2 * (fit._joint or fit).fun.astype(float))
+        return np.where(is_counts & ~np.isnan(self.loglik), twice, np.nan)[()]
 
     def _names(self, count: int) -> list[str]:
         if self._values is None:
@@ -81,7 +84,7 @@ class Summary:
         for i, name in enumerate(names):
             table[f"{name} estimate" if name in table else name] = columns["estimate"][..., i]
             table |= {f"{name} {own}": columns[own][..., i] for own in ("error", "lower", "upper")}
-        return {name: np.ravel(column) for name, column in table.items()}
+        return {name: np.broadcast_to(a, fit.status.shape).flatten() for name, a in table.items()}
 
     def __repr__(self) -> str:
         return "\n\n".join(table.text() for table in report.tables(self))
@@ -127,14 +130,20 @@ def summary(fit: Any, of: Callable[[Any], Any] | None = None, *, level: float = 
         loglik, estimated, count, dof = _likelihood(fit, sides, fixed)
         slopes = np.where(sides == 0, flatten(np, fit.jac, batch), 0)
         usable = fit.success | ended_flat(np, fit.status, fit.fun, x, slopes)
+        usable = usable if fit._joint is None else usable | (fit._joint.total(usable) > 0)
         loglik = np.where(usable, loglik, np.nan)
         half = np.where(error == 0, 0, quantile(fit, level)[..., None] * error)
         criteria = 2 * estimated - 2 * loglik, np.log(count) * estimated - 2 * loglik
     columns = {"estimate": estimate, "error": error}
     columns |= {"lower": estimate - half, "upper": estimate + half, "bound": bound}
-    numbers = [np.asarray(a) if batch else np.asarray(a).item() for a in (loglik, *criteria, dof)]
-    loglik, aic, bic, dof = numbers
+    loglik, aic, bic, dof = (_reported(fit, a) for a in (loglik, *criteria, dof))
     return Summary(loglik, aic, bic, dof, fit, effects, level, columns, values)
+
+
+def _reported(fit: Any, numbers: Any) -> Any:
+    """An array for a batch of fits, and a number for one."""
+    numbers = np.asarray(numbers)
+    return numbers.item(0) if not numbers.ndim or report.is_global(fit) else numbers
 
 
 def _unpack(given: Any) -> tuple[Any, Effects | None]:
@@ -155,19 +164,20 @@ def _unpack(given: Any) -> tuple[Any, Effects | None]:
 
 def _likelihood(fit: Any, sides: np.ndarray, fixed: np.ndarray) -> tuple[Any, Any, Any, Any]:
     """The log-likelihood; the counts of what was estimated and of the rows; and their dof."""
-    fun = fit.fun.astype(float)
+    joint = fit._joint
+    fun, total = (joint or fit).fun.astype(float), joint.total if joint else np.asarray
     if fit.dispersion is None:
         unknown = np.full(fun.shape, np.nan)
         return -fun, (~fixed).sum(-1), unknown, unknown
-    rows, count, dof = fit._rows, row_count(fit), degrees_of_freedom(fit)
-    estimated = count - dof + ((sides != 0) & ~fixed).sum(-1)
+    rows, count, dof = fit._rows, joint.count if joint else row_count(fit), degrees_of_freedom(fit)
+    estimated = count - dof + (joint.held if joint else ((sides != 0) & ~fixed).sum(-1))
     if rows is not None and rows.loss == POISSON:
-        return rows.saturated_loglik() - fun, estimated, count, dof
-    if rows is not None and rows.loss != "linear":
+        return total(rows.saturated_loglik()) - fun, estimated, count, dof
+    if rows is not None and (rows.loss != "linear" or fit.fitted_x is not None):
         return np.nan * fun, estimated, count, dof
     constant = count / 2 * np.log(2 * np.pi)
     if rows is not None and rows.log_sigma is not None:
-        constant = constant + rows.log_sigma
+        constant = constant + total(rows.log_sigma)
     if rows is not None and rows.known_sigma:
         return -constant - fun, estimated, count, dof
     return -constant - count / 2 * (1 + np.log(2 * fun / count)), estimated + 1, count, dof

@@ -36,6 +36,7 @@ def curve(
     sigma: Any = None,
     ax: Axes | None = None,
     *,
+    sigma_x: Any = None,
     prediction: bool = False,
 ) -> Axes:
     """Plot the data, the fitted curve with its 95% confidence band, and below them the residuals.
@@ -52,6 +53,8 @@ def curve(
         y: The data, which may be masked or NaN.
         sigma: Their errors or their covariance matrix. They give bars, and scale the residuals.
         ax: Where to draw. By default, a new figure. The residuals take a strip of its room.
+        sigma_x: The errors of x; by default those of the fit. They give bars, and times the
+            curve's slope they add to the errors of y in the residuals and the prediction band.
         prediction: Also draw the band in which a new point falls with a probability of 95%. Its
             `sigma` is interpolated between those of the data.
 
@@ -80,22 +83,30 @@ def curve(
     evaluate = _as_function(model, fit, constants)
     fitted = evaluate(x, p)
     grid, on_grid = _grid(evaluate, x, p, fitted)
+    errors_x = _errors_of_x(fit, x, sigma_x)
     line, variance = on_grid(p), _variance(on_grid, fit, p)
     half = quantile(fit, _LEVEL) * np.sqrt(variance)
     bands = {"confidence": (line - half, line + half)}
+    # What the errors of x add to a point's variance, along the grid.
+    from_x = 0 * grid
+    if errors_x is not None:
+        from_x = (np.gradient(line, grid) * _between(grid, x[used], errors_x[used])) ** 2
     if prediction:
         is_weighted = _prediction.noise_is_weighted(fit, errors is not None)
         noise = _between(grid, x[used], errors[used]) ** 2 if is_weighted else 1
-        bands["prediction"] = _prediction.limits(fit, line, variance, noise, _LEVEL)
+        bands["prediction"] = _prediction.limits(fit, line, variance, noise + from_x, _LEVEL)
 
     ax = axes_or_new(ax)
     strip = make_axes_locatable(ax).append_axes("bottom", size="30%", pad=0.08, sharex=ax)
-    scaled, kind = _residuals(fit, y, fitted, errors)
+    whole = errors
+    if errors_x is not None:
+        whole = np.hypot(1 if errors is None else errors, np.interp(x, grid, from_x) ** 0.5)
+    scaled, kind = _residuals(fit, y, fitted, whole)
     for chosen, label, fill in ((used, "data", "black"), (shown & ~used, "left out", "white")):
         if chosen.any():
             style: Any = {"ls": "", "marker": "o", "ms": 4, "color": "black", "mfc": fill}
-            bars = None if errors is None else errors[chosen]
-            ax.errorbar(x[chosen], y[chosen], bars, elinewidth=0.8, label=label, **style)
+            up, across = (None if each is None else each[chosen] for each in (errors, errors_x))
+            ax.errorbar(x[chosen], y[chosen], up, across, elinewidth=0.8, label=label, **style)
             if label == "data":
                 strip.plot(x[chosen], scaled[chosen], **style)
     label = "fit" if fit.success else f"fit ({Status(int(fit.status)).name})"
@@ -133,6 +144,14 @@ def _points(x: Any, y: Any, sigma: Any) -> tuple[Any, Any, Any, Any]:
             )
         errors = np.broadcast_to(errors, x.shape)
     return x, y, errors, np.zeros(x.shape, bool) | masks[0] | masks[1]
+
+
+def _errors_of_x(fit: Result, x: np.ndarray, sigma_x: Any) -> Any:
+    if sigma_x is None and fit.fitted_x is not None:
+        sigma_x = fit._rows.sigma_x
+    if sigma_x is not None and np.shape(sigma_x) not in ((), (1,), x.shape):
+        raise ValueError(f"sigma_x must be one error, or one for each of {x.size} points.")
+    return None if sigma_x is None else np.broadcast_to(np.abs(np.asarray(sigma_x, float)), x.shape)
 
 
 def _between(grid: np.ndarray, x: np.ndarray, values: np.ndarray) -> Any:
