@@ -21,6 +21,7 @@ from jaxnewton._methods.quasi_newton import BFGS, DFP
 from jaxnewton._methods.smart_search import SmartSearch
 from jaxnewton._methods.stop import Stop
 from jaxnewton._problem.bounds import Bounds
+from jaxnewton._problem.constraint_forms import Constraint
 from jaxnewton._results.result import Result
 from jaxnewton._results.standard_errors import covariance, standard_errors
 from jaxnewton._results.summary import summary
@@ -30,6 +31,7 @@ __all__ = [
     "BFGS",
     "DFP",
     "Bounds",
+    "Constraint",
     "FixedStep",
     "Hfd",
     "Newton",

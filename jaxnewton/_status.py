@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     UNCERTIFIED = 19
     TOO_FEW_ROWS = 20
     WITHIN_NOISE = 21
+    INFEASIBLE = 22
     NONPOSITIVE_MEAN = 23
 
 
@@ -110,6 +111,9 @@ MESSAGES = {
     "with sparsity.",
     Status.TOO_FEW_ROWS: "Fewer rows are left than there are parameters to fit. Leave out fewer "
     "rows, or fix some parameters.",
+    Status.INFEASIBLE: "The constraints cannot be met: no step from x, within the bounds, lessens "
+    "their violation. Look for ones that contradict each other or the bounds. If they are "
+    "nonlinear, another start may meet them.",
     Status.NONPOSITIVE_MEAN: "The model is negative, or 0 where a count is not, or the likelihood "
     "rises until it is. A Poisson mean cannot be. Add bounds that keep the model positive, such as "
     "0 below a background, and start where it is positive at every point.",

@@ -14,6 +14,7 @@ from jaxnewton._methods.stop import Stop
 from jaxnewton._methods.watch import Iterate
 from jaxnewton._problem.black_box import black_box_spec
 from jaxnewton._problem.bounds import as_box
+from jaxnewton._problem.constraint_forms import constrained, trace_constraints
 from jaxnewton._problem.losses import check_loss
 from jaxnewton._problem.objective import Untraceable
 from jaxnewton._problem.python_functions import PythonResiduals, accept_black_box
@@ -34,6 +35,7 @@ def least_squares(
     loss: str = "linear",
     loss_scale: Any = 1.0,
     bounds: Any = None,
+    constraints: Any = None,
     jac: prepare.Derivative = None,
     sparsity: Any = None,
     has_aux: bool = False,
@@ -76,6 +78,7 @@ def least_squares(
     if not callable(residuals):
         raise TypeError(f"residuals must be a function, not {residuals!r}.")
     prepare.check_derivative("jac", jac)
+    prepare.check_constraints(constraints, None, sparsity)
     if sparsity is not None and callable(jac):
         raise TypeError('With sparsity, jac cannot be a function. Leave it out, or pass "fd".')
     args = args if isinstance(args, tuple) else (args,)
@@ -86,6 +89,7 @@ def least_squares(
     box = as_box(bounds, x0, layout)
     x0 = vary_with(box, x0)
     scale = check_loss(loss, loss_scale, "loss_scale", layout.dtype)
+    stated = trace_constraints(constraints, x0, layout, box, constants)
     options = Options(tol, fscale, maxiter, stop, history, verbose, callback)
     method = Levenberg(stops_early=stop is not None)
 
@@ -95,7 +99,8 @@ def least_squares(
     def solve_traced(residuals: Any, args: Any, jac: Any) -> Result:
         traced = trace_residuals(residuals, x0, layout, args, jac, has_aux, where, loss, scale)
         traced = traced if sparsity is None else with_sparsity(traced, sparsity)
-        return finished(traced, solve(traced.spec, method, x0, traced.params, box, options))
+        spec, params = constrained(traced.spec, traced.params, stated)
+        return finished(traced, solve(spec, method, x0, params, box, options))
 
     try:
         return solve_traced(residuals, args, jac)
@@ -111,8 +116,9 @@ def least_squares(
         accept_black_box(error, jac)
     if sparsity is not None:
         return solve_traced(black_box.as_callback(x0, box), (), "fd")
-    black_box.loss, spec = loss, black_box_spec(layout, True, jac)
-    fit = solve(spec, method, x0, black_box.params, box, options, black_box)
+    black_box.loss = loss
+    spec, params = constrained(black_box_spec(layout, True, jac), black_box.params, stated)
+    fit = solve(spec, method, x0, params, box, options, black_box)
     return finished(Traced(spec, black_box.params, black_box.aux_layout, black_box.shape), fit)
 
 

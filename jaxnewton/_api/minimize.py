@@ -13,6 +13,7 @@ from jaxnewton._methods.stop import Stop
 from jaxnewton._methods.watch import Iterate
 from jaxnewton._problem.black_box import black_box_spec
 from jaxnewton._problem.bounds import as_box
+from jaxnewton._problem.constraint_forms import constrained, trace_constraints
 from jaxnewton._problem.objective import Untraceable, trace_objective
 from jaxnewton._problem.python_functions import PythonObjective, accept_black_box
 from jaxnewton._results.result import Result
@@ -27,6 +28,7 @@ def minimize(
     *,
     method: Method = Newton(),  # noqa: B008 (frozen)
     bounds: Any = None,
+    constraints: Any = None,
     jac: prepare.Derivative = None,
     hess: prepare.Derivative = None,
     sparsity: Any = None,
@@ -52,6 +54,8 @@ def minimize(
         method: `Newton`, `SmartSearch`, `FixedStep`, `NewtonCG`, `BFGS` or `DFP`.
         bounds: A `Bounds`, a `scipy.optimize.Bounds`, or a list of `(low, high)` pairs. A start
             outside them is clipped, and `fun` is never evaluated outside them.
+        constraints: A `Constraint`, or SciPy's `LinearConstraint`, `NonlinearConstraint` or dict;
+            or a list of them. The start need not meet them. They need the default method.
         jac: `None` for autodiff, a function that returns the gradient shaped like `x0`, or `"fd"`
             for central differences of `fun`.
         hess: `None` for autodiff, a function that returns the Hessian over the flattened `x`, or
@@ -80,8 +84,10 @@ def minimize(
     fun, jac, hess = map(constants.given_to, (fun, jac, hess))
     x0, layout = as_arrays(constants.remove(x0), "x0")
     prepare.check_method(method, sparsity, bounds)
+    prepare.check_constraints(constraints, method, sparsity)
     box = as_box(bounds, x0, layout)
     x0 = vary_with(box, x0)
+    stated = trace_constraints(constraints, x0, layout, box, constants)
     options = Options(tol, fscale, maxiter, stop, history, verbose, callback)
     prepare.check_derivative("jac", jac)
     prepare.check_derivative("hess", hess)
@@ -89,6 +95,7 @@ def minimize(
     def solve_traced(fun: Any, jac: Any, hess: Any, args: Any) -> Result:
         objective, params, aux = trace_objective(fun, x0, layout, args, has_aux)
         spec, params = prepare.make_spec(objective, params, args, jac, hess, sparsity)
+        spec, params = constrained(spec, params, stated)
         result = solve(spec, method, x0, params, box, options)
         result = dataclasses.replace(result, aux=aux.rebuild(result.aux), _names=names)
         return constants.restore_in(result)
@@ -104,7 +111,7 @@ def minimize(
     if needs_jax:
         fun, jac, hess = black_box.as_callbacks(box)
         return solve_traced(fun, jac, hess, ())
-    spec = black_box_spec(layout, False, jac, hess)
-    result = solve(spec, method, x0, black_box.params, box, options, black_box)
+    spec, params = constrained(black_box_spec(layout, False, jac, hess), black_box.params, stated)
+    result = solve(spec, method, x0, params, box, options, black_box)
     aux = black_box.aux_layout.rebuild(result.aux)
     return constants.restore_in(dataclasses.replace(result, aux=aux, _names=names))

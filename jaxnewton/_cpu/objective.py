@@ -31,12 +31,13 @@ from jaxnewton._inputs.switches import explain
 from jaxnewton._methods.iteration import Inputs
 from jaxnewton._problem.arrow import ArrowSpec
 from jaxnewton._problem.objective import Params
-from jaxnewton._problem.problem import UNIT_VECTORS, Problem, ProblemSpec, Route
+from jaxnewton._problem.problem import Problem, ProblemSpec, Route
 from jaxnewton._problem.squares import SquaresProblem, SquaresSpec
 from jaxnewton._problem.task import Request
 from jaxnewton._tracing.hoist import hoist
 from jaxnewton._tracing.lift import Program
 from jaxnewton._tracing.mode import without_collection
+from jaxnewton._tracing.types import UNIT_VECTORS
 from jaxnewton._tracing.walk import CALLS, equations, largest_array, primitives, size
 
 # A Hessian's entries are unrolled, at about 3 ms each to compile. Beyond these n XLA's matrix
@@ -86,9 +87,7 @@ class NativeObjective:
         threads: int,
     ) -> None:
         objective = spec.objective
-        used = set().union(
-            *(primitives(p.jaxpr) for p in (objective.fun, objective.jac, objective.hess) if p)
-        )
+        used = set().union(*(primitives(program.jaxpr) for program in objective.programs))
         if unknown := sorted(used - _KNOWN):
             raise Unsupported(f"the primitive {unknown[0]} has no translation")
         self._solver, self.memory = solver, dataclasses.replace(solver.memory)
@@ -182,6 +181,10 @@ class NativeObjective:
     def _add(
         self, name: str, function: Callable[..., Any], points: list[Any], outputs: Any, gate: Gate
     ) -> None:
+        if self._spec.objective.constraints and name in ("gradient", "hessian"):
+            function, points = _with_constraints(function), [self._solver.state.query, *points]
+            outputs = outputs[:3], self._solver.answer.constraints
+
         def of_arrays(params: Any, typical: Any, box: Any, *points: Array) -> Any:
             return function(self._spec.bind(params, typical, box), *points)
 
@@ -204,6 +207,13 @@ class _Seeded(Program):
         outputs = super().__call__(*args)
         # The value, and the residuals if there are any.
         return [y * one(y) if k < 2 and y.dtype.kind == "f" else y for k, y in enumerate(outputs)]
+
+
+def _with_constraints(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda problem, query, *points: (
+        function(problem, *points),
+        problem.linearised(query.x, query.multipliers),
+    )
 
 
 def _with_hessian(problem: Problem, x: Array) -> tuple[Array, Array, Array]:

@@ -115,7 +115,7 @@ class Squares(NormalEquations):
         quickly = self.plain.inverse(self._shown(fixed))
         inverse = rarely(jnp.any(fixed[FACTOR] != 0), through_factor, quickly)
         # `least` may be traced.
-        return _as_inverse(dataclasses.replace(self, least=None), self._shown(h), inverse)
+        return as_inverse(dataclasses.replace(self, least=None), self._shown(h), inverse)
 
     def export(self, h: Array) -> Any:
         return self.plain.export(self._shown(h))
@@ -147,14 +147,14 @@ class Squares(NormalEquations):
         return jnp.sum(upper.T * v[None], axis=1)
 
     def _congruent(self, root: Array, matrix: Array) -> Array:
-        return _product(root.T, matrix, root)
+        return matrix_product(root.T, matrix, root)
 
     def _congruent_back(self, root: Array, matrix: Array) -> Array:
-        return _product(root, matrix, root.T)
+        return matrix_product(root, matrix, root.T)
 
     def _change_of_inverse(self, matrix: Array, inverse: Array, change: Array) -> Array:
         finite = jnp.where(jnp.isfinite(inverse), inverse, 0)
-        return -_product(finite, change, finite)
+        return -matrix_product(finite, change, finite)
 
 
 def with_second_order(h: Array, term: Array) -> Array:
@@ -166,18 +166,18 @@ def inverse_of_upper(upper: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _as_inverse(squares: Squares, matrix: Array, inverse: Array) -> Array:
+def as_inverse(squares: Squares, matrix: Array, inverse: Array) -> Array:
     """`inverse`, with the derivatives of the inverse of `matrix`."""
     return inverse
 
 
-@_as_inverse.defjvp
+@as_inverse.defjvp
 def _as_inverse_jvp(
     squares: Squares, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    inverse = _as_inverse(squares, *primals)
+    inverse = as_inverse(squares, *primals)
     return inverse, squares._change_of_inverse(primals[0], inverse, tangents[0])
 
 
-def _product(*matrices: Array) -> Array:
+def matrix_product(*matrices: Array) -> Array:
     return functools.reduce(functools.partial(jnp.matmul, precision="highest"), matrices)

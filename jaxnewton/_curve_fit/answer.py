@@ -13,7 +13,7 @@ from jaxnewton._curve_fit.counts import released
 from jaxnewton._curve_fit.fitter import Fitted
 from jaxnewton._curve_fit.points import Points
 from jaxnewton._results import rank
-from jaxnewton._results.formulas import bound_sides, diagonal, namespace
+from jaxnewton._results.formulas import diagonal, namespace
 from jaxnewton._results.messages import count_statuses
 from jaxnewton._results.result import Result
 from jaxnewton._results.rows import Rows
@@ -177,9 +177,7 @@ def report(answer: Answer, full_output: bool) -> CurveFit:
 
 def _pcov_without_success(fit: Any) -> np.ndarray:
     """Warn of one fit that has an answer, though no certified one. Raise for any other."""
-    sides, _ = bound_sides(np, vars(jax.device_get(fit)))
-    slopes = np.where(sides, 0, fit.jac)
-    if ended_flat(np, fit.status, fit.fun, fit.x, slopes):
+    if ended_flat(np, vars(jax.device_get(fit))):
         _warn(f"Covariance of the parameters could not be estimated. {fit.message}", _CALLER + 1)
         return np.full(fit.hess.shape, np.inf)
     if fit.status == Status.NONFINITE_START and not np.isfinite(fit.residuals).all():

@@ -33,6 +33,7 @@ _NO_INVERSE = (
     Status.NONFINITE_START,
     Status.NO_MINIMUM,
     Status.INVALID_BOUNDS,
+    Status.INFEASIBLE,
 )
 
 
@@ -105,6 +106,8 @@ class Outcome(NamedTuple):
     active: Array | None
     history: History | None = None
     kinks: Array | None = None
+    # With constraints, their `Final` state.
+    constraints: Any = None
 
 
 class Solution(NamedTuple):
@@ -144,8 +147,8 @@ class Iteration:
     def task(self, inputs: Inputs) -> Task:
         problem = self.spec.bind(inputs.params, inputs.typical, inputs.box)
         box = inputs.box
-        if self.holds_kinks and box is None:
-            # A kink is held as a bound is.
+        if (self.holds_kinks or self.spec.objective.constraints) and box is None:
+            # A kink is held as a bound is, and so is a parameter that a constraint determines.
             layout = self.spec.objective.layout
             box = Box(*(jnp.full(layout.n, end, layout.dtype) for end in (-np.inf, np.inf)))
         spec = dataclasses.replace(self.spec, noise=inputs.noise)
@@ -185,9 +188,9 @@ class Iteration:
         return typed
 
     def _iterate(self, inputs: Inputs, state: SolveState, answer: Answer) -> SolveState:
-        task, hess = self.task(inputs), answer.hess if self.method.forms_hessian else None
+        task = self.task(inputs)
         inner = state.method._replace(point=update(state.method.point, examined=False))
-        inner = self.method.step(task, inner, _trial(state, answer), hess)
+        inner = self._step(task, inner, _trial(state, answer), answer)
         seen = as_seen(inputs, inner.point)
         recall, seen = self.rules.apply(state.recall, seen, inputs.maxiter, inputs.when_params)
         inner = inner._replace(point=seen._replace(jac=inner.point.jac))
@@ -196,6 +199,10 @@ class Iteration:
         return state._replace(
             stage=stage, query=query, method=inner, recall=recall, ceiling=ceiling
         )
+
+    def _step(self, task: Task, inner: Any, trial: Trial, answer: Answer) -> Any:
+        hess = answer.hess if self.method.forms_hessian else None
+        return self.method.step(task, inner, trial, hess)
 
     def _ceiling(self, task: Task, inner: Any) -> Array | None:
         if not self.spec.is_black_box:
@@ -252,7 +259,7 @@ class Iteration:
         if matrix is None or self.is_sparse:
             return None, None
         symmetric, free = curvature.export(matrix), None if active is None else active == 0
-        none = is_one_of(point.status, _NO_INVERSE) | (point.kind != int(Status.CONVERGED))
+        none = ~has_inverse(point)
         if not self.method.returns_hessian:
             hess, inverse = None, symmetric
         else:
@@ -261,6 +268,11 @@ class Iteration:
         if free is not None:
             inverse = self.spec.plain.masked(inverse, free, free)
         return hess, jnp.where(none, jnp.nan, inverse)
+
+
+def has_inverse(point: Point) -> Array:
+    """Whether the Hessian is positive definite, as far as the solve can tell."""
+    return ~is_one_of(point.status, _NO_INVERSE) & (point.kind == int(Status.CONVERGED))
 
 
 def as_seen(inputs: Inputs, point: Point) -> Point:

@@ -16,6 +16,7 @@ from jaxnewton._steps.active_set import ActiveSet
 from jaxnewton._steps.scales import scaled_norm
 from jaxnewton._steps.shift import (
     FIRST_SHIFT,
+    SADDLE_RATIO,
     SHIFT_FACTOR,
     Shifted,
     Spectrum,
@@ -25,8 +26,6 @@ from jaxnewton._steps.shift import (
 )
 from jaxnewton._tracing.types import select, update
 
-# Near a saddle the step shrinks and the negative curvature does not. This ratio marks one.
-_SADDLE_RATIO = 1e3
 # While the iterates idle, the shift shrinks this much an iteration, to show if any is needed.
 _IDLE_SHIFT_FACTOR = 256
 # A leap on weak evidence tends to land on a plateau. So a step from a Hessian that is changing is
@@ -136,7 +135,7 @@ def search_direction(
 ) -> tuple[Array, Array]:
     """The direction to take, and whether it is only a probe for a way out of a dead end."""
     evidence, zero = solved.evidence, task.zero_curvature
-    saddle = -evidence.min_eigenvalue > jnp.maximum(zero, _SADDLE_RATIO * diagnosis.step_size)
+    saddle = -evidence.min_eigenvalue > jnp.maximum(zero, SADDLE_RATIO * diagnosis.step_size)
     probing = diagnosis.stagnant & ~saddle & (evidence.shift <= SHIFT_FACTOR**2 * zero)
     # The way to a degenerate point at zero shrinks the sizes, and a probe must still show.
     size = jnp.where(probing, jnp.maximum(active.scale.size, diagnosis.span), active.scale.size)

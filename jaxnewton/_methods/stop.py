@@ -120,7 +120,7 @@ class Rules:
             recall = update(recall, x=point.x)
         if stop.ftol is not None:
             met.append((jnp.abs(point.fun - recall.values[-1]) < stop.ftol, Status.FTOL))
-        definite = point.kind == int(Status.CONVERGED)
+        definite, is_judged = point.kind == int(Status.CONVERGED), point.kind != RUNNING
         if stop.tol10 is not None:
             slow = recall.values[0] - point.fun < stop.tol10
             recall = update(
@@ -143,7 +143,7 @@ class Rules:
             own = jnp.where(own == int(Status.CONVERGED), at_floor, own)
         status = first_that_holds(
             *(
-                (holds, first_that_holds((definite, name), otherwise=point.kind))
+                (holds & is_judged, first_that_holds((definite, name), otherwise=point.kind))
                 for holds, name in met
             ),
             (own != RUNNING, own),

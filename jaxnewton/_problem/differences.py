@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -67,6 +68,28 @@ def central(function: Function, x: Array, steps: Array, box: Box | None = None) 
     centre, (a, b) = function(x), two_offsets(box, x, steps)
     near, far = (along_each_axis(lambda h: function(x + h) - centre, c) for c in (a, b))
     return slope_of_parabola(near, far, a, b)
+
+
+def with_derivative(function: Function) -> Callable[[Array, Array, Box | None], Array]:
+    """A black box that `jax.vmap` can map, with central differences as its derivatives.
+
+    It takes x, the parameters' least sizes, and the bounds that the steps must stay within.
+    """
+
+    @jax.custom_jvp
+    def call(x: Array, typical: Array, box: Box | None) -> Array:
+        return function(x)
+
+    @call.defjvp
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        (x, *others), centre = primals, call(*primals)
+        size = jnp.maximum(jnp.abs(x), others[0])
+        steps = exact_steps(x, step(float(jnp.finfo(x.dtype).eps), size, 2))
+        a, b = lax.stop_gradient(two_offsets(others[1], x, steps))
+        near, far = (jax.vmap(lambda h: call(x + h, *others) - centre)(jnp.diag(c)) for c in (a, b))
+        return centre, jnp.tensordot(tangents[0], slope_of_parabola(near, far, a, b), 1)
+
+    return call
 
 
 def slope_of_parabola(near: Array, far: Array, a: Array, b: Array) -> Array:

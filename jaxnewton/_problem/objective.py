@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxnewton._inputs.layout import Layout, as_arrays, is_numeric_array
+from jaxnewton._problem.constraints import Constraints
 from jaxnewton._tracing.lift import Program, lift
 from jaxnewton._tracing.types import vary, varying_axes
 from jaxnewton._tracing.walk import primitives
@@ -35,6 +36,7 @@ class Params(NamedTuple):
     fun: tuple[Any, ...]
     jac: tuple[Any, ...] = ()
     hess: tuple[Any, ...] = ()
+    constraints: tuple[Any, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +67,12 @@ class Objective:
     fun: Program
     jac: Program | None = None
     hess: Program | None = None
+    constraints: Constraints | None = None
+
+    @property
+    def programs(self) -> list[Program]:
+        of_constraints = self.constraints.program if self.constraints else None
+        return [p for p in (self.fun, self.jac, self.hess, of_constraints) if p and p.jaxpr]
 
     @property
     def varying_axes(self) -> frozenset[Any]:
@@ -73,12 +81,13 @@ class Objective:
 
     @property
     def calls_host(self) -> bool:
-        return any(program.calls_host for program in (self.fun, self.jac, self.hess) if program)
+        return any(program.calls_host for program in self.programs)
 
     def anonymous(self) -> "Objective":
         """All that a method knows of it: the size and the precision."""
         flat = Layout(jax.tree.structure(0), ((self.layout.n,),), (self.layout.dtype,))
-        return Objective(flat, self.eps, Program(None, None))
+        constraints = self.constraints and self.constraints.anonymous()
+        return Objective(flat, self.eps, Program(None, None), constraints=constraints)
 
     def example(self) -> Any:
         return jax.ShapeDtypeStruct((self.layout.n,), self.layout.dtype)
@@ -163,13 +172,17 @@ def _example(layout: Layout, axes: frozenset[Any]) -> Any:
     return vary(jnp.zeros(layout.n, layout.dtype), axes)
 
 
+def is_about_tracers(error: Exception) -> bool:
+    """NumPy, Numba and others wrap JAX's error, or report the tracer's type in one of their own."""
+    is_leak = isinstance(error, jax.errors.UnexpectedTracerError)
+    return not is_leak and bool(_ABOUT_TRACERS.search(f"{error!r} {error} {error.__cause__!r}"))
+
+
 def _call(name: str, function: Callable[..., Any], x: Any, args: Any) -> Any:
     try:
         return function(x, *args)
     except Exception as error:
-        # NumPy, Numba and others wrap JAX's error, or report the tracer's type in one of their own.
-        texts = f"{error!r} {error} {error.__cause__!r}"
-        if isinstance(error, jax.errors.UnexpectedTracerError) or not _ABOUT_TRACERS.search(texts):
+        if not is_about_tracers(error):
             raise
         raise Untraceable(
             f"{name} cannot be traced by JAX: it passes a traced value to NumPy, to float() or to "

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.ad_checkpoint import checkpoint_name
 
 from jaxnewton._curvature.base import Curvature, Storage
 from jaxnewton._curvature.choose import dense_curvature
@@ -17,15 +16,14 @@ from jaxnewton._curvature.small import MAX_SMALL
 from jaxnewton._problem import differences
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.calibration import calibrate
+from jaxnewton._problem.constraints import Linearised
 from jaxnewton._problem.objective import Objective, Params
 from jaxnewton._problem.quotients import jvp_of_derivative
-from jaxnewton._tracing.types import like, vary, varying_axes
+from jaxnewton._tracing.types import like, unit_vectors
 from jaxnewton._tracing.walk import largest_array, primitives
 
 T = TypeVar("T")
 
-# Marks the tangents that derivatives are taken along. Their zeros are zero by structure.
-UNIT_VECTORS = "jaxnewton_unit_vectors"
 # A sum of many terms is off by up to about this many roundings.
 ROUNDINGS = 16
 # Hessian columns are computed in groups whose intermediate arrays stay under this many elements.
@@ -231,6 +229,11 @@ class Problem:
             differences.directional_difference, self.gradient, x, gradient, steps, self.box
         )
 
+    def linearised(self, x: Array, multipliers: Array) -> Linearised:
+        constraints = self.spec.objective.constraints
+        assert constraints is not None
+        return constraints.linearise(self.params.constraints, x, multipliers)
+
     def misses_entries(self, x: Array, gradient: Array, hessian: Array) -> Array | bool:
         """Whether the Hessian has entries that its storage leaves out."""
         return False
@@ -240,8 +243,7 @@ class Problem:
         return differences.exact_steps(x, differences.step(noise, scale, order))
 
     def _on_unit_vectors(self, linear: Callable[[Array], T], x: Array) -> T:
-        units = checkpoint_name(jnp.eye(x.size, dtype=x.dtype), UNIT_VECTORS)
-        units = vary(units, varying_axes(jax.typeof(x)))
+        units = unit_vectors(x)
         if self.spec.loops_over_axes:
             return lax.map(linear, units)
         group = max(1, _MAX_GROUP_ELEMENTS // largest_array(self.spec.objective.fun.jaxpr))

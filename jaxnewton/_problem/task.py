@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxnewton._curvature.base import Curvature
 from jaxnewton._problem.box import Box
+from jaxnewton._problem.constraints import Linearised
 from jaxnewton._problem.problem import Problem, ProblemSpec
 from jaxnewton._status import RUNNING, Status
 
@@ -58,6 +59,8 @@ class Request(enum.IntEnum):
 class Query(NamedTuple):
     request: Array
     x: Array
+    # With constraints, those of the Lagrangian whose Hessian is wanted.
+    multipliers: Array | None = None
 
     @classmethod
     def at(cls, x: Array, request: Request, wanted: Any = True) -> "Query":
@@ -70,6 +73,7 @@ class Answer(NamedTuple):
     fun: Array
     jac: Array
     hess: Array | None
+    constraints: Linearised | None = None
 
 
 class Trial(NamedTuple):
@@ -93,7 +97,8 @@ class Point(NamedTuple):
     step_length: Array
     # Set by the pass that finishes examining a new iterate. The stopping rules then run.
     examined: Array
-    # What convergence here would amount to: CONVERGED, SINGULAR or INDEFINITE.
+    # What convergence here would amount to: CONVERGED, SINGULAR or INDEFINITE. It is RUNNING where
+    # no rule may end the solve, as at a point that misses its constraints.
     kind: Array
     # Some point had a finite value, no higher than the iterate's, but derivatives that were not.
     met_nan: Array

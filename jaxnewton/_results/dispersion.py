@@ -18,13 +18,14 @@ import numpy as np
 from jaxnewton._inputs import checks
 from jaxnewton._problem.losses import ROBUST
 from jaxnewton._problem.residuals import Shape, Traced
+from jaxnewton._results.binding import count_active, on_tangents
 from jaxnewton._results.formulas import bound_sides, flatten, only_where, work_out
 from jaxnewton._results.nullity import nullity
 from jaxnewton._results.result import Result
 from jaxnewton._results.rows import Rows
 from jaxnewton._status import Status
 
-_FIELDS = ("x", "fun", "hess", "status", "success", "active_mask", "_bounds", "_suspects")
+_FIELDS = "x fun hess status success active_mask _bounds _suspects _binding".split()
 
 
 def completed(fit: Result, traced: Traced, loss: str) -> Result:
@@ -106,7 +107,7 @@ def _description(
         count = xp.full(fit["fun"].shape, raw.shape[-1], np.int32)
     else:
         count, where = kept.sum(-1, dtype=np.int32), shape.real.split(kept)
-        needed = (~bound_sides(xp, fit)[1]).sum(-1)
+        needed = (~bound_sides(xp, fit)[1]).sum(-1) - count_active(fit["_binding"])[0]
         too_few = (count < needed) & ~fit["success"] & (fit["status"] != int(Status.INVALID_BOUNDS))
         changes["status"] = xp.where(too_few, int(Status.TOO_FEW_ROWS), fit["status"])
         changes["_suspects"] = xp.where(too_few[..., None], 0, fit["_suspects"])
@@ -125,7 +126,8 @@ def _description(
 def _freedom(xp: Any, _: None, fit: dict[str, Any], count: Any) -> Any:
     """The count of rows, less the rank of J in the free parameters."""
     held, singular = bound_sides(xp, fit)[0] != 0, fit["status"] == int(Status.SINGULAR)
-    operands, none = (fit["hess"], held, singular), xp.zeros(count.shape, np.int32)
+    hess, held = on_tangents(xp, fit["_binding"], fit["hess"], held)
+    operands, none = (hess, held, singular), xp.zeros(count.shape, np.int32)
     lost = only_where(xp, ~fit["success"], functools.partial(nullity, xp), operands, none)
     return count - (~held).sum(-1, dtype=np.int32) + lost
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxnewton._inputs.names import name_of, names_of_entries
-from jaxnewton._results.formulas import bound_sides, flatten
+from jaxnewton._results.formulas import bound_sides, flatten, free_slopes
 from jaxnewton._results.messages import count_statuses
 from jaxnewton._results.table import Table
 from jaxnewton._results.uncertainty import uncertainty
@@ -58,8 +58,10 @@ def _table(result: Any) -> Table:
     if status.ndim == 0:
         if result.dispersion is not None or result._names:
             parameters = _estimates(result)
-        slopes = zip(jax.tree.leaves(result.jac), masks, strict=True)
-        gradient = np.max([np.max(np.where(m, 0, np.abs(g)), initial=0) for g, m in slopes])
+        gradient = np.max(np.abs(free_slopes(np, vars(result))))
+        if result._binding is not None:
+            active = f"{np.count_nonzero(result._binding.active):,} active"
+            parameters.append(("constraints", f"{active}, violation {result.violation:.2g}"))
         rows = [
             ("success", str(bool(result.success))),
             ("message", result.message),

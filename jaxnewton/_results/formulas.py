@@ -61,6 +61,13 @@ def bound_sides(xp: Any, fit: Any) -> tuple[Any, Any]:
     return flatten(xp, mask, batch), bounds[..., 0, :] == bounds[..., 1, :]
 
 
+def free_slopes(xp: Any, fit: Any) -> Any:
+    """The flattened gradient, less what the bounds and the constraints balance."""
+    binding = fit.get("_binding")  # An old pickle has none.
+    slopes = flatten(xp, fit["jac"], fit["status"].shape) if binding is None else binding.slopes
+    return xp.where(bound_sides(xp, fit)[0] == 0, slopes, 0)
+
+
 def diagonal(xp: Any, matrix: Any) -> Any:
     return xp.diagonal(matrix, axis1=-2, axis2=-1)
 

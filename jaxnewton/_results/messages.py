@@ -38,6 +38,14 @@ _LEVELS_OFF = (
     "fun levels off along {names}, and has no strict minimum here. Start elsewhere, or look for a "
     "parameter that the data do not determine."
 )
+_INVALID_SIDES = (
+    "The lower side of {name} is above its upper one, or a side is NaN, so nothing was solved. "
+    "Check the sides."
+)
+_BROKEN_CONSTRAINT = (
+    "The value or the gradient of {name} is not finite (NaN or inf) at x0. Start inside its "
+    "domain. For a norm, constrain its square, which has a gradient at 0."
+)
 _ACROSS_A_KINK = (
     "The fit ended on a kink of the model, where no step is lower but the slope is not zero. "
     "So the minimum is not certified, and pcov describes only one side of it."
@@ -94,8 +102,8 @@ class _Member:
     """The fields of one member of a batch that its message needs."""
 
     def __init__(self, result: Any, index: tuple[Any, ...]) -> None:
-        fields = result.x, result.status, result._suspects, result._met_nan
-        self.x, self.status, self._suspects, self._met_nan = jax.tree.map(
+        fields = result.x, result.status, result._suspects, result._met_nan, result._binding
+        self.x, self.status, self._suspects, self._met_nan, self._binding = jax.tree.map(
             lambda a: np.asarray(a)[index], fields
         )
 
@@ -106,6 +114,8 @@ def _of_one(result: Any) -> str:
     is_coarse = any(np.asarray(leaf).dtype == np.float32 for leaf in jax.tree.leaves(result.x))
     if status is Status.SINGULAR and is_coarse:
         text += _FLOAT32
+    if result._binding is not None and (about := _about_constraints(result._binding, status)):
+        return about
     if result._met_nan and status in (Status.LINE_SEARCH_FAILED, Status.MAXITER):
         return _MET_NAN
     signs = np.asarray(() if result._suspects is None else result._suspects)
@@ -125,6 +135,22 @@ def _of_one(result: Any) -> str:
     if np.count_nonzero(signs) > 1:
         return f"{names} can change together without changing fun. {text}"
     return f"{names} can change without changing fun, to second order. {text}"
+
+
+def _about_constraints(binding: Any, status: Status) -> str | None:
+    names, misses = binding.names(), np.asarray(binding.misses)
+    if status is Status.INVALID_BOUNDS and np.any(binding.is_invalid):
+        return _INVALID_SIDES.format(name=names[np.argmax(binding.is_invalid)])
+    if status is Status.NONFINITE_START and not np.all(binding.is_finite):
+        return _BROKEN_CONSTRAINT.format(name=names[np.argmin(binding.is_finite)])
+    if status in (*SUCCESSES, Status.INVALID_BOUNDS) or not np.any(binding.is_missed):
+        return None
+    missed = sorted(np.flatnonzero(binding.is_missed), key=lambda i: -abs(misses[i]))
+    side = lambda i: "below its lower" if misses[i] > 0 else "above its upper"
+    clauses = [f"{names[i]} is {abs(misses[i]):.3g} {side(i)} side" for i in missed[:_MAX_NAMES]]
+    if len(missed) > _MAX_NAMES:
+        clauses.append(f"{len(missed) - _MAX_NAMES:,} more are missed")
+    return f"{', and '.join(clauses)}. {MESSAGES[status]}"
 
 
 def _why_no_minimum(x: Any, courses: np.ndarray) -> str | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxnewton._problem.poisson import POISSON
 from jaxnewton._results.dispersion import row_count
+from jaxnewton._results.formulas import flatten
 from jaxnewton._results.messages import count_statuses
 from jaxnewton._results.table import Table
 from jaxnewton._results.uncertainty import uncertainty
@@ -33,6 +34,8 @@ def tables(summary: Any) -> list[Table]:
         found[1].rows.append([f"({n - len(names):,} more)"])
     if is_global(fit):
         found = _global(summary, {i: shown[i] for i in shown if i in shared}) + found
+    if fit._binding is not None:
+        found.append(_constraints(fit))
     if summary._effects is not None:
         found.append(_effects(summary._effects))
     return [table for table in found if table.rows]
@@ -125,6 +128,26 @@ def _spread(summary: Any, names: dict[int, str]) -> Table:
         rows.append([name, *spread, _median(errors), f"{np.count_nonzero(bound != ''):,}"])
     header = ["", "5%", "median", "95%", "median error", "at a bound"]
     return Table("Estimates of the successful fits", header, rows)
+
+
+def _constraints(fit: Any) -> Table:
+    """Those that are active; in a batch, in how many of the successful fits."""
+    binding, names = fit._binding, fit._binding.names()
+    is_listed = (binding.active != 0) | binding.is_equality
+    if fit.status.ndim:
+        counts = is_listed[fit.success].sum(0)
+        rows = [[names[i], f"{counts[i]:,}"] for i in np.flatnonzero(counts)]
+        header = ["", "fits"]
+    else:
+        multipliers = flatten(np, fit.multipliers, ())
+        notes = np.array(["redundant", "at upper side", "at lower side"])[binding.active]
+        notes = np.where(binding.is_equality & (binding.active != 0), "equality", notes)
+        cells = lambda i: [names[i], f"{binding.values[i]:.7g}", f"{multipliers[i]:.6g}", notes[i]]
+        rows = [cells(i) for i in np.flatnonzero(is_listed & fit.success)]
+        header = ["", "value", "multiplier", ""]
+    if len(rows) > _MAX_PARAMETERS:
+        rows[_MAX_PARAMETERS:] = [[f"({len(rows) - _MAX_PARAMETERS:,} more)"]]
+    return Table("Active constraints", header, rows)
 
 
 def _effects(effects: Any) -> Table:

@@ -22,8 +22,10 @@ class Result:
         fun: The objective at `x`.
         jac: The gradient at `x`, shaped like `x0`.
         hess: The Hessian over the flattened `x`. A BCOO if sparse; `None` if the method forms none.
+            With `constraints`, that of the Lagrangian.
         hess_inv: Its inverse, NaN unless it is positive definite, and zero for held parameters.
-            For `DFP` and `BFGS`, their estimate. `None` if sparse or matrix-free.
+            For `DFP` and `BFGS`, their estimate. `None` if sparse or matrix-free. With
+            `constraints`, the inverse among the moves that keep the active ones.
         nit: Steps taken.
         nfev: Evaluations of the objective.
         njev: Evaluations of the gradient.
@@ -40,6 +42,9 @@ class Result:
             With a robust loss, the factor that turns `hess_inv` into the covariance.
         fitted_x: From `curve_fit` with `sigma_x`, the estimates of the true `xdata`, and NaN for
             the points left out.
+        multipliers: With `constraints`, the derivative of `fun` in each one's active side: positive
+            at a lower side, negative at an upper, and 0 if it is inactive. Shaped like its values.
+        violation: With `constraints`, the largest amount by which one is missed.
 
     >>> res = jn.minimize(lambda x: (x - 2) ** 2, 0.0)
     >>> print(res.x, res.hess_inv, res.message[:9])
@@ -81,6 +86,10 @@ class Result:
     fitted_x: Any = None
     # From `curve_fit` with shared parameters, the `JointFit`.
     _joint: Any = None
+    multipliers: Any = None
+    violation: Array | None = None
+    # With constraints, a `Binding`.
+    _binding: Any = None
 
     @property
     def message(self) -> str:

@@ -13,6 +13,7 @@ from jaxnewton._inputs.layout import Layout
 from jaxnewton._inputs.names import names_of_entries
 from jaxnewton._problem.poisson import POISSON
 from jaxnewton._results import report
+from jaxnewton._results.binding import count_active
 from jaxnewton._results.dispersion import check_level, degrees_of_freedom, quantile, row_count
 from jaxnewton._results.effects import Effects
 from jaxnewton._results.formulas import bound_sides, flatten
@@ -36,8 +37,8 @@ class Summary:
     Attributes:
         loglik: The log-likelihood: `-fun`, or for least squares that of normal errors, or of
             Poisson counts. NaN after a failure, with a robust loss or with `sigma_x`.
-        aic: Akaike's criterion. It counts the parameters that are not fixed, and for least squares
-            the variance too, unless `absolute_sigma` gave it.
+        aic: Akaike's criterion. It counts the parameters that are not fixed, less one for each
+            equality; and for least squares the variance too, unless `absolute_sigma` gave it.
         bic: Schwarz's criterion. NaN unless from least squares, as only that knows of its rows.
         dof: The residuals' degrees of freedom. NaN unless from least squares.
         deviance: Of a Poisson fit, twice the log-likelihood's shortfall from that of a model
@@ -128,8 +129,7 @@ def summary(fit: Any, of: Callable[[Any], Any] | None = None, *, level: float = 
     error = np.nan * estimate if fit.hess is None else flatten(np, uncertainty(fit, of), batch)
     with np.errstate(all="ignore"):
         loglik, estimated, count, dof = _likelihood(fit, sides, fixed)
-        slopes = np.where(sides == 0, flatten(np, fit.jac, batch), 0)
-        usable = fit.success | ended_flat(np, fit.status, fit.fun, x, slopes)
+        usable = fit.success | ended_flat(np, vars(fit))
         usable = usable if fit._joint is None else usable | (fit._joint.total(usable) > 0)
         loglik = np.where(usable, loglik, np.nan)
         half = np.where(error == 0, 0, quantile(fit, level)[..., None] * error)
@@ -166,11 +166,14 @@ def _likelihood(fit: Any, sides: np.ndarray, fixed: np.ndarray) -> tuple[Any, An
     """The log-likelihood; the counts of what was estimated and of the rows; and their dof."""
     joint = fit._joint
     fun, total = (joint or fit).fun.astype(float), joint.total if joint else np.asarray
+    equalities, inequalities = count_active(fit._binding)
     if fit.dispersion is None:
         unknown = np.full(fun.shape, np.nan)
-        return -fun, (~fixed).sum(-1), unknown, unknown
+        return -fun, (~fixed).sum(-1) - equalities, unknown, unknown
     rows, count, dof = fit._rows, joint.count if joint else row_count(fit), degrees_of_freedom(fit)
-    estimated = count - dof + (joint.held if joint else ((sides != 0) & ~fixed).sum(-1))
+    estimated = (
+        count - dof + (joint.held if joint else ((sides != 0) & ~fixed).sum(-1) + inequalities)
+    )
     if rows is not None and rows.loss == POISSON:
         return total(rows.saturated_loglik()) - fun, estimated, count, dof
     if rows is not None and (rows.loss != "linear" or fit.fitted_x is not None):

@@ -12,13 +12,24 @@ import numpy as np
 from jaxnewton._inputs.layout import Layout, as_arrays
 from jaxnewton._problem import differences
 from jaxnewton._results import variances
-from jaxnewton._results.formulas import bound_sides, flatten, is_on_host, work_out
+from jaxnewton._results.binding import on_tangents
+from jaxnewton._results.formulas import (
+    bound_sides,
+    flatten,
+    free_slopes,
+    is_on_host,
+    product,
+    work_out,
+)
+from jaxnewton._results.rank import either
 from jaxnewton._status import Status
 from jaxnewton._tracing.numpy_calls import call_with_stand_ins
 
 # A runaway has levelled off once doubling a parameter would change f by under this share.
 _LEVELLED = 1e-3
-_FIELDS = "x fun jac hess hess_inv status success active_mask _suspects _bounds _sandwich".split()
+_FIELDS = (
+    "x fun jac hess hess_inv status success active_mask _suspects _bounds _sandwich _binding"
+).split()
 
 
 def uncertainty(
@@ -62,9 +73,11 @@ def own_precision(fit: Any) -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(True) if is_double else contextlib.nullcontext()
 
 
-def ended_flat(xp: Any, status: Any, fun: Any, x: Any, slopes: Any) -> Any:
-    """Whether the fit has the least value, but not at one point. `slopes` is 0 where held."""
-    levelled = xp.max(xp.abs(slopes * x), axis=-1) <= _LEVELLED * (xp.abs(fun) + 1)
+def ended_flat(xp: Any, fit: Any) -> Any:
+    """Whether the fit has the least value, but not at one point. `fit` is a result's `vars`."""
+    status, x = fit["status"], flatten(xp, fit["x"], fit["status"].shape)
+    gain = xp.max(xp.abs(free_slopes(xp, fit) * x), axis=-1)
+    levelled = gain <= _LEVELLED * (xp.abs(fit["fun"]) + 1)
     return (status == int(Status.SINGULAR)) | ((status == int(Status.NO_MINIMUM)) & levelled)
 
 
@@ -111,17 +124,25 @@ def _formula(
     """`rows` are the gradients of the quantities, or `None` for the parameters themselves."""
     shape, may_be_flat, whole = settings
     form, batch = variances.Form(xp, whole), fit["status"].shape
-    x, slopes = flatten(xp, fit["x"], batch), flatten(xp, fit["jac"], batch)
+    x, binding = flatten(xp, fit["x"], batch), fit["_binding"]
     if not math.prod(batch):
         count = (shape.n,) * (1 + whole)
         return (xp.asarray if whole else shape.unflatten)(xp.zeros(batch + count, x.dtype))
     sides, fixed = bound_sides(xp, fit)
     held = sides != 0
     suspects = xp.zeros_like(held) if fit["_suspects"] is None else fit["_suspects"] != 0
-    flat = ended_flat(xp, fit["status"], fit["fun"], x, xp.where(held, 0, slopes))
+    flat = ended_flat(xp, fit)
 
     query = variances.Query(rows, held, suspects, flat if may_be_flat else None)
-    if fit["hess_inv"] is None:
+    independent = query
+    if binding is not None:
+        # A quantity moves with the independent parameters, and the others follow those.
+        moves = binding.tangents.mT if rows is None else product(xp, rows, binding.tangents.mT)
+        hess, held_too = on_tangents(xp, binding, fit["hess"], held)
+        independent = query._replace(rows=moves, held=held_too)
+        inverse = xp.where(either(held_too), 0, fit["hess_inv"])
+        variance = variances.from_dense(form, hess, inverse, independent)
+    elif fit["hess_inv"] is None:
         variance = variances.from_sparse(form, fit["hess"][0], fit["hess"][1], query)
     else:
         variance = variances.from_dense(form, fit["hess"], fit["hess_inv"], query)
@@ -135,7 +156,8 @@ def _formula(
     unknown = ~usable | query.depends_on((held & ~fixed) | on_kink)
     if rows is None:
         unknown = unknown | suspects
-    is_exact = ~query.depends_on(~fixed) & usable
+    is_exact = ~query.depends_on(~fixed) | (~independent.depends_on(~held) & ~unknown)
+    is_exact = is_exact & usable
     if not whole:
         # The select keeps the root's infinite slope at zero out of a gradient.
         variance = xp.sqrt(xp.where(is_exact | unknown, 1, variance))

@@ -16,9 +16,8 @@ from jaxnewton._tracing.walk import primitives
 
 
 def has_checks(iteration: Iteration) -> bool:
-    objective = iteration.spec.objective
-    programs = (objective.fun, objective.jac, objective.hess)
-    return any("check" in primitives(program.jaxpr) for program in programs if program)
+    programs = iteration.spec.objective.programs
+    return any("check" in primitives(program.jaxpr) for program in programs)
 
 
 def run_checked(iteration: Iteration, structure: Any, batch: Batch, leaves: list[Array]) -> Any:

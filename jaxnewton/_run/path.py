@@ -112,7 +112,7 @@ def _against_native_objective(facts: Facts) -> str | None:
     obstacles = {
         "history, verbose or callback watches each iterate": not facts.iteration.watch.is_idle,
         "each evaluation starts from the best one so far": spec.warm_start is not None,
-        "the objective has side effects": bool(spec.objective.fun.jaxpr.effects),
+        "the objective has side effects": any(p.jaxpr.effects for p in spec.objective.programs),
         "XLA scales the differences first, and its program chooses again": facts.is_eager
         and is_differenced,
     }

@@ -13,7 +13,9 @@ import numpy as np
 from jaxnewton._inputs import checks
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._methods.base import Method
+from jaxnewton._methods.newton import Newton
 from jaxnewton._methods.watch import Watch
+from jaxnewton._problem.constraint_forms import is_given
 from jaxnewton._problem.objective import Objective, Params, flatten_gradient, trace_derivative
 from jaxnewton._problem.problem import ProblemSpec, Route
 from jaxnewton._problem.routes import choose_routes
@@ -66,6 +68,18 @@ def check_method(method: Any, sparsity: Any, bounds: Any) -> None:
             f"{type(method).__name__} forms no Hessian, so it has no use for sparsity. "
             "Leave it out, or use Newton, SmartSearch or FixedStep."
         )
+
+
+def check_constraints(constraints: Any, method: Method | None, sparsity: Any) -> None:
+    if not is_given(constraints):
+        return
+    if method is not None and type(method) is not Newton:
+        raise ValueError(
+            f"method={type(method).__name__} does not take constraints. Leave method out, or use "
+            "jaxnewton.Newton()."
+        )
+    if sparsity is not None:
+        raise ValueError("constraints need a dense Hessian. Leave sparsity out.")
 
 
 def check_memory(method: Method, spec: ProblemSpec) -> None:

@@ -55,7 +55,7 @@ def _results(facts: Facts) -> tuple[Any, list[Any], Any]:
 
     point = jax.tree.map(as_type, solver.outcome.point)
     watching, history = jax.make_jaxpr(watch, return_shape=True)(point)
-    programs = filter(None, (objective.fun, objective.jac, objective.hess, iteration.rules.when))
+    programs = filter(None, (*objective.programs, iteration.rules.when))
     effects = frozenset(watching.effects).union(*(program.jaxpr.effects for program in programs))
     aux = [variable.aval for variable in objective.fun.jaxpr.outvars[1:]]
     leaves, structure = jax.tree.flatten(Solution(solver.outcome._replace(history=history), aux))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Solution, Stage, View, as_seen
 from jaxnewton._problem.black_box import BlackBox
+from jaxnewton._problem.constraints import Constraints, Linearised
 from jaxnewton._problem.differencer import Differencer
 from jaxnewton._problem.objective import Params
 from jaxnewton._run.forks import refuse_if_forked
@@ -31,7 +32,7 @@ def run_in_python(
         batch.spread(a, span).reshape(count, *own.shape) for a, span, own in pairs
     )
     black_box.bind(inputs.params.fun, count)
-    inputs = inputs._replace(params=Params(()))
+    of_constraints, inputs = inputs.params.constraints, inputs._replace(params=Params(()))
     for own, given in zip(jax.tree.leaves(stages.inputs), jax.tree.leaves(inputs), strict=True):
         own[...] = given
 
@@ -53,6 +54,10 @@ def run_in_python(
             creeping = evaluator.creeping(iterating, view.query.x, view.point.x)
             view = restart_noisy(view, creeping)[0] if creeping.size else view
             evaluator.answer(running, view.query, view.ceiling, view.point.x, stages.answer)
+            if constraints := iteration.spec.objective.constraints:
+                linearised = _linearise(constraints, of_constraints, *view.query[1:])
+                for own, found in zip(stages.answer.constraints, linearised, strict=True):
+                    own[...] = found
             view = stages.advance(running)
             for i in iterating if histories else ():
                 seen = as_seen(*jax.tree.map(lambda a, i=i: a[i], (inputs, view.point)))
@@ -71,6 +76,12 @@ def run_in_python(
     solution = Solution(outcome, aux, evaluator.calls)
     shaped: Solution = jax.tree.map(lambda a: a.reshape(batch.shape + a.shape[1:]), solution)
     return shaped
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@jax.debug_nans(False)
+def _linearise(constraints: Constraints, params: Any, x: Any, multipliers: Any) -> Linearised:
+    return jax.vmap(constraints.linearise)(params, x, multipliers)
 
 
 class JittedStages:

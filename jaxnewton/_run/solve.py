@@ -14,16 +14,21 @@ from jaxnewton._certificate.judge import ON_KINK
 from jaxnewton._curvature.arrow import ArrowMatrix
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._methods.base import Method
+from jaxnewton._methods.halving import HalvingMethod
 from jaxnewton._methods.iteration import Inputs, Iteration, Solution
+from jaxnewton._methods.sqp.iteration import ConstrainedIteration, Final
+from jaxnewton._methods.sqp.method import Sqp
 from jaxnewton._methods.stop import Rules, Stop
 from jaxnewton._methods.watch import Iterate
 from jaxnewton._problem.arrow import ArrowSpec
 from jaxnewton._problem.black_box import BlackBox
 from jaxnewton._problem.box import Box
+from jaxnewton._problem.constraints import Constraints
 from jaxnewton._problem.objective import NOT_TRACEABLE, Params
 from jaxnewton._problem.problem import ProblemSpec, Route
+from jaxnewton._results.binding import Binding, remembering
 from jaxnewton._results.result import Result
-from jaxnewton._run import implicit, prepare
+from jaxnewton._run import implicit, implicit_constrained, prepare
 from jaxnewton._run.devices import open_mesh
 from jaxnewton._run.forks import note_use_of_jax, refuse_if_forked
 from jaxnewton._run.indices import check_reads_of_x
@@ -76,12 +81,11 @@ def solve(
     in_xla = functools.partial(_in_xla, iteration, structure)
     # A sparse Hessian holds its batch in its structure, so only JAX's own `vmap` can map it.
     if is_staging() or spec.objective.varying_axes or iteration.is_sparse:
-        return in_xla(Batch.of_one(leaves), leaves)
-
-    result: Result = run_eagerly(
-        functools.partial(_now, iteration, structure, black_box), in_xla, leaves
-    )
-    return result
+        result = in_xla(Batch.of_one(leaves), leaves)
+    else:
+        now = functools.partial(_now, iteration, structure, black_box)
+        result = run_eagerly(now, in_xla, leaves)
+    return remembering(result, params.constraints)
 
 
 def _now(
@@ -189,6 +193,9 @@ def set_up(
         box=box,
         noise=layout.dtype.type(spec.objective.eps) if spec.is_black_box else None,
     )
+    if spec.objective.constraints:
+        assert isinstance(method, HalvingMethod)
+        return ConstrainedIteration(spec, Sqp(method.max_half), rules, watch), inputs
     iteration = Iteration(spec, method, rules, watch)
     kinked, rough = _holds_kinks(iteration, box is not None), _is_rough(iteration)
     return dataclasses.replace(iteration, holds_kinks=kinked, is_rough=rough), inputs
@@ -246,10 +253,13 @@ def _solve(iteration: Iteration, inputs: Inputs) -> Result:
     x0 = vary(spec.objective.layout.flatten(inputs.x0), spec.objective.varying_axes)
     inputs = inputs._replace(x0=x0)
     typical, spent = spec.calibrate(*lax.stop_gradient((inputs.params, inputs.start, inputs.box)))
-    solution = implicit.solve(iteration, inputs._replace(typical=typical))
-    return as_result(
-        iteration, solution, spent, None if inputs.box is None else jnp.stack(inputs.box)
-    )
+    inputs = inputs._replace(typical=typical)
+    if isinstance(iteration, ConstrainedIteration):
+        solution = implicit_constrained.solve(iteration, inputs)
+    else:
+        solution = implicit.solve(iteration, inputs)
+    bounds = None if inputs.box is None else jnp.stack(inputs.box)
+    return as_result(iteration, solution, spent, bounds)
 
 
 def as_result(iteration: Iteration, solution: Solution, calibration: Any, bounds: Any) -> Result:
@@ -281,7 +291,31 @@ def as_result(iteration: Iteration, solution: Solution, calibration: Any, bounds
         _suspects=outcome.suspects,
         _bounds=bounds,
         _met_nan=point.met_nan,
+        **_of_constraints(iteration.spec.objective.constraints, outcome.constraints),
     )
+
+
+def _of_constraints(stated: Constraints | None, final: Final) -> dict[str, Any]:
+    if stated is None or stated.values is None:
+        return {}
+    n = final.slopes.shape[-1]
+    is_dependent = final.basis.holders >= n
+    binding = Binding(
+        final.values,
+        final.misses,
+        final.is_missed,
+        final.active[..., n:],
+        final.is_equality,
+        final.is_invalid,
+        final.is_finite,
+        final.slopes,
+        is_dependent,
+        tangents=final.basis.vectors * (~is_dependent[..., None]).astype(final.slopes.dtype),
+        params=None,
+        stated=stated,
+    )
+    multipliers, violation = stated.values.split(final.multipliers), abs(final.misses).max(-1)
+    return {"multipliers": multipliers, "violation": violation, "_binding": binding}
 
 
 def _evaluations(

@@ -147,7 +147,9 @@ def _evaluate(
         return Answer(*iteration.task(inputs).problem.value_and_gradient(x), answer.hess)
 
     def hessian(inputs: Inputs, answer: Answer, query: Query) -> Answer:
-        return answer._replace(hess=iteration.task(inputs).problem.hessian_for(*query, answer.jac))
+        return answer._replace(
+            hess=iteration.task(inputs).problem.hessian_for(*query[:2], answer.jac)
+        )
 
     def everything(inputs: Inputs, answer: Answer, x: Array) -> Answer:
         return Answer(*iteration.task(inputs).problem.all_derivatives(x))
@@ -158,7 +160,8 @@ def _evaluate(
         return answer._replace(jac=problem.pullback(x, iterate))
 
     asks = lambda request: query.request == int(request)
-    answer = lanes.each(lambda _, x: iteration.blank_answer(x), query.x)
+    blank = lanes.each(lambda _, x: iteration.blank_answer(x), query.x)
+    answer = blank._replace(constraints=None)
     slopes = is_one_of(query.request, (Request.GRADIENT, Request.HESSIAN, Request.GAUSS_NEWTON))
     # Among many lanes, one nearly always wants a Hessian, which yields the gradient too.
     together = (
@@ -169,4 +172,8 @@ def _evaluate(
         answer = lanes.where(wants_hessian(answer), hessian, answer, query)
     if isinstance(iteration.spec, SquaresSpec):
         answer = lanes.where(asks(Request.PULLBACK), pullback, answer, query.x, iterate)
-    return answer
+    if blank.constraints is None:
+        return answer
+    linearised = lambda inputs, _, *at: iteration.task(inputs).problem.linearised(*at)
+    constraints = lanes.where(slopes, linearised, blank.constraints, query.x, query.multipliers)
+    return answer._replace(constraints=constraints)

@@ -20,6 +20,8 @@ from jaxnewton._steps.scales import size_of_terms
 FIRST_SHIFT = 0.1
 # The factor by which a shift grows after a failure, and shrinks for the next iteration.
 SHIFT_FACTOR = 4
+# Near a saddle the step shrinks and the negative curvature does not. This ratio marks one.
+SADDLE_RATIO = 1e3
 # A negative diagonal entry bounds the shift from below; just above the bound, steps are huge.
 _BOUND_MARGIN = 1.5
 # A parameter with no curvature of its own is given this share of the largest.

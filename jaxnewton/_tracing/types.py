@@ -6,8 +6,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
+
+# Marks the tangents that derivatives are taken along. Their zeros are zero by structure.
+UNIT_VECTORS = "jaxnewton_unit_vectors"
 
 
 def varying_axes(aval: Any) -> frozenset[Any]:
@@ -21,6 +25,12 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(mark, tree) if axes else tree
+
+
+def unit_vectors(x: Array) -> Array:
+    """The tangents of x along its axes, as rows."""
+    units = checkpoint_name(jnp.eye(x.size, dtype=x.dtype), UNIT_VECTORS)
+    return vary(units, varying_axes(jax.typeof(x)))
 
 
 def like(old: Array, new: Any) -> Array:

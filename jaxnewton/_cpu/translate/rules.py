@@ -17,7 +17,7 @@ from jaxnewton._cpu.graph import COMPARISONS, Node, Unsupported
 from jaxnewton._cpu.translate import elementary
 from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp, known
 from jaxnewton._cpu.translate.table import rule
-from jaxnewton._problem.problem import UNIT_VECTORS
+from jaxnewton._tracing.types import UNIT_VECTORS
 
 _PANELS = 4
 # A product of this many columns, as long as this, goes to a kernel. Unrolled, its code goes as n^2.

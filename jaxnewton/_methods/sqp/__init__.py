@@ -1,0 +1,1 @@
+"""Sequential quadratic programming: Newton's method under general constraints."""
