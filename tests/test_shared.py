@@ -92,6 +92,17 @@ def test_twelve_decays():
     plt.close("all")
 
 
+@slow
+def test_the_same_fit_written_for_least_squares():
+    residuals = lambda p: p["height"] * jnp.exp(-T / p["tau"]) + p["base"] - Y
+    start = {"height": np.ones((12, 1)), "tau": 1.0, "base": np.zeros((12, 1))}
+    fit = jn.least_squares(residuals, start, sparsity="auto")
+    popt, pcov = jn.curve_fit(decay, T, Y, START, shared=["tau"])
+    assert_allclose(
+        [fit.x["tau"], jn.standard_errors(fit)["tau"] ** 2], [popt[0, 1], pcov[0, 1, 1]]
+    )
+
+
 @pytest.mark.parametrize("shared", [pytest.param((0, -1), marks=slow), (0, 1, 2)])
 def test_other_choices_of_parameters(shared):
     y = np.random.default_rng(1).normal(decay(T, 3, np.linspace(1, 1.2, 12)[:, None], 0.3), 0.05)

@@ -200,6 +200,8 @@ def _warn_of_batch(fit: Result, unknown: np.ndarray) -> None:
             f"{failed.size:,} of {fit.status.size:,} fits failed, and have NaN in popt: {counts}. "
             "The result's .fit has their last points, and .fit.message the reasons."
         )
+        if fit._joint is not None and np.any(fit.success):
+            parts.append("The global fit has left them out.")
     if (failed == Status.NONFINITE_START).any():
         parts.append('To leave out points that are NaN, pass nan_policy="omit".')
     if unknown.any():
