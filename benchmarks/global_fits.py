@@ -2,12 +2,15 @@
 
 python -m benchmarks.global_fits [shared] [sparsity] [scaling] [errors_in_x] [counts]
 
-A first call includes its compilation, with no cache on disk. Later calls take turns with the peer's.
+A first call includes its compilation, with no cache on disk. Later ones take turns with the peer.
+SciPy is given one BLAS thread, with which it is fastest here.
 """
 
 import argparse
+import functools
 import os
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.sparse
+import threadpoolctl
 
 import jaxnewton as jn
 from benchmarks.timing import duration, run_times, seconds
@@ -113,11 +117,12 @@ def errors_in_x() -> None:
 
 
 def counts() -> None:
-    for scale in (1, 0.1):
+    """Many counts; and so few that the background needs its bound."""
+    for scale, bounds in ((1, (-np.inf, np.inf)), (0.1, (0, np.inf))):
         y = np.random.default_rng(1).poisson(scale * means(10 * CURVES))
         start = [scale * START[0], *START[1:]]
-        ours = lambda y=y, start=start: jn.curve_fit(decay, T, y, start, likelihood="poisson")
-        plain = lambda y=y, start=start: jn.curve_fit(decay, T, y, start)
+        plain = functools.partial(jn.curve_fit, decay, T, y, start, bounds=bounds)
+        ours = functools.partial(plain, likelihood="poisson")
         first, _ = seconds(ours), plain()
         own, other = run_times([ours, plain])
         print(f"{len(y):,} Poisson fits, {np.mean(y == 0):.0%} zeros: ", end="")
@@ -131,6 +136,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", choices=parts)
     os.environ["JAXNEWTON_CACHE_DIR"] = ""
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", scipy.optimize.OptimizeWarning)  # Failures are counted instead.
+    threadpoolctl.threadpool_limits(1, "blas")
     for name in parser.parse_args().parts or parts:
         parts[name]()
 

@@ -16,6 +16,7 @@ from jaxnewton._cpu.translate import linalg  # noqa: F401 (it completes the tabl
 from jaxnewton._cpu.translate.arrays import MAX_MATRIX, Array, Arrays, flatten
 from jaxnewton._cpu.translate.complex_numbers import as_real, in_real_numbers
 from jaxnewton._cpu.translate.control import check_type, translate
+from jaxnewton._cpu.translate.vectors import LongVectors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +128,8 @@ class Module:
         """Translate a jaxpr between two pytrees of ports."""
         lanes, program = self.memory.lanes, in_real_numbers(program)
         inputs, outputs = jax.tree.map(lambda port: port.real, (inputs, outputs))
-        arrays = Arrays(Graph(lanes, style.across_rows), *style[1:])
+        kind = LongVectors if self.memory.is_single else Arrays
+        arrays = kind(Graph(lanes, style.across_rows), *style[1:])
         gate = None if style.across_rows and not self.memory.is_single else gate
         if gate:
             arrays.mask = gate.test(read_port(arrays, gate.port).at(()))

@@ -43,8 +43,7 @@ class Arrow:
         return x[..., :own].reshape(*x.shape[:-1], self.width, self.members).mT, x[..., own:]
 
     def join(self, xp: Any, own: Any, shared: Any) -> Any:
-        flat = own.mT.reshape(*own.shape[:-2], self.members * self.width)
-        return xp.concatenate([flat, shared], -1)
+        return xp.concatenate([*(own[..., j] for j in range(self.width)), shared], -1)
 
     def spread(self, xp: Any, x: Any) -> Any:
         """A row for each member: its own entries, and then the shared ones."""

@@ -62,15 +62,18 @@ def arrow_spec(spec: ProblemSpec, arrow: Arrow, rows: tuple[int, ...]) -> ArrowS
 
 def as_arrow(traced: Traced, arrow: Arrow) -> Traced:
     """For residuals whose every leaf has the members along its first axis."""
-    shape = traced.shape
-    sizes = [*shape.real.sizes, *itertools.compress(shape.real.sizes, shape.is_complex)]
-    rows = tuple(size // arrow.members for size in sizes)
+    rows = traced.shape.rows_of_each(arrow.members)
     return traced._replace(spec=arrow_spec(traced.spec, arrow, rows))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ArrowProblem(GroupedProblem):
     spec: ArrowSpec
+
+    def value(self, x: Array) -> Array:
+        """By member, so that machine code takes it in the loop that takes the derivatives."""
+        pieces = self.spec.by_member(self.residuals(x))
+        return jnp.sum(jnp.asarray(sum(jnp.sum(r * r, -1) for r in pieces))) / 2
 
     def pull(self, x: Array, weights: Array) -> Array:
         pulled: Array = self.spec.arrow.gather(jnp, self._pull_each(x, weights))

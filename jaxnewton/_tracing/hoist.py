@@ -8,7 +8,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxnewton._tracing.walk import live_equations, primitives, variables
 
-_COSTLY = frozenset(
+COSTLY = frozenset(
     "acos asin atan atan2 cholesky cos cosh cumsum digamma dot_general erf erfc exp expm1 lgamma "
     "log log1p logistic lu pow reduce_max reduce_min reduce_sum scan sin sinh sqrt tan tanh "
     "triangular_solve while".split()
@@ -43,7 +43,7 @@ def _is_costly(equation: Any) -> bool:
     """Whole numbers stay, since they may be indices that are better known when compiling."""
     names = {equation.primitive.name}.union(*map(primitives, jaxprs_in_params(equation.params)))
     is_real = all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.outvars)
-    return is_real and bool(names & _COSTLY)
+    return is_real and bool(names & COSTLY)
 
 
 def _pruned(like: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> Any:

@@ -18,6 +18,8 @@ from jaxnewton._cpu.graph import INDEX, MAX_KEPT, Block, Node
 ALIGNMENT = 64
 # A value that a later loop needs again is kept if it costs this much.
 _WORTH_KEEPING = 12
+# Up to this many elements, a loop is as quick as the C library's copy.
+_SHORT_COPY = 64
 
 
 class Store(NamedTuple):
@@ -42,7 +44,7 @@ def buffer_size(node: Node) -> int | None:
         return buffer_size(node.attr[0].carries[node][0])
     if node.op in ("kernel", "guarded", "final"):
         return buffer_size(node.args[0])
-    return node.attr if node.op == "fill" else None
+    return node.attr if node.op in ("fill", "joined") else None
 
 
 class Emitter:
@@ -135,6 +137,8 @@ class Emitter:
             return name
         if op == "argument":
             return f"%{node.attr}"
+        if op == "joined":
+            return self._join(node)
         if op in ("kernel", "sweep"):
             return self._kernel(node) if op == "kernel" else self._sweep(node)
         args, last = [self._get(arg, varying) for arg in node.args], node.args[-1].dtype
@@ -166,6 +170,13 @@ class Emitter:
         pointers = (("ptr", self._values[buffer]) for buffer in (node, read, places))
         arguments = ", ".join(f"{t} {a}" for t, a in (*pointers, *(("i32", n) for n in sizes)))
         self.code.do(f"call void @{routine}({arguments})")
+        return self._values[node]
+
+    def _join(self, node: Node) -> str:
+        self._values[node], first = self._allocate(node, node.attr), 0
+        for part in node.args:
+            self._copy(node, part, str(first))
+            first += buffer_size(part) or 0
         return self._values[node]
 
     def _sweep(self, node: Node) -> str:
@@ -238,6 +249,12 @@ class Emitter:
     def _copy(self, target: Node, source: Node, first: str = "0") -> None:
         code, size, scalar = self.code, buffer_size(source) or 0, scalar_type(source.dtype)
         self.work += self._turns * size
+        is_strided = target.op == "port" and target.attr[2] > 1
+        if target.varying == source.varying and not is_strided and size > _SHORT_COPY:
+            ends = ("ptr", self._place(target, first)), ("ptr", self._values[source])
+            length = "i64", size * self._bytes(source)
+            code.call("void", "llvm.memmove.p0.p0.i64", *ends, length, ("i1", 0))
+            return
         with code.count(0, size) as i:
             value = code.load(self.ir.vector(scalar, source.varying), self._place(source, i))
             value = self.ir.splat(scalar, value) if target.varying > source.varying else value

@@ -250,8 +250,33 @@ class Arrays:
         """For an array that a loop over `shape` would otherwise compute again and again."""
         if not 1 < self.turns(array.shape) < self.turns(shape):
             return array
-        is_plain_read = lambda cell: array.at(cell).cost <= 1
-        return array if all(map(is_plain_read, self.own_cells(array.shape))) else self.stored(array)
+        loop: Any = self.counter(array.shape)
+        is_free = lambda x: x.cost <= 1 or not x.free & loop.free
+        cells = self.own_cells(array.shape)
+        return array if all(is_free(array.at(cell)) for cell in cells) else self.stored(array)
+
+    def reused(self, array: Array) -> Array:
+        """For an array that several equations read. Most are best computed again in each loop."""
+        return array
+
+    def joined(self, parts: Sequence[Array]) -> Node | None:
+        """A buffer of these vectors end to end, if that beats choosing one at each turn."""
+        return None
+
+    def once(self, array: Array) -> Array:
+        """The same array. If its rows are all alike, as with a shared rate, one is computed."""
+        shape, axes = array.shape, self.rolled(array.shape)
+        if len(axes) < 2 or self.turns(shape[axes[0] + 1 :]) > self.most_kept:
+            return array
+        first, rest = shape[: axes[0] + 1], shape[axes[0] + 1 :]
+        turns = self.turns(first)
+        probe = self.graph.counter(0, turns, Counter(1, turns, turns, "probe", False))
+        cells = itertools.product(self.cells(first, axes[:1], probe), self.own_cells(rest))
+        if turns < 2 or any(array.at(head + tail).free & probe.free for head, tail in cells):
+            return array
+        cut = lambda index: (*index[: axes[0]], *index[axes[0] + 1 :])
+        whole = lambda index: (*index[: axes[0]], 0, *index[axes[0] :])
+        return self.stored(array.view(cut(shape), whole)).view(shape, cut)
 
     def reduce(self, op: str, identity: Any, array: Array, count: int) -> Array:
         """Over the last `count` axes."""

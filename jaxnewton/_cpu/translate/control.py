@@ -4,6 +4,7 @@ The lanes share one path through the code. A branch runs if any lane takes it, a
 lane leaves it, and a select gives each lane its own result.
 """
 
+import collections
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +15,7 @@ import numpy as np
 from jaxnewton._cpu.graph import INDEX, Block, Node, Unsupported
 from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp, flatten
 from jaxnewton._cpu.translate.table import rule, rule_for
-from jaxnewton._tracing.walk import CALLS, called, interpret, scan_counts
+from jaxnewton._tracing.walk import CALLS, called, interpret, scan_counts, variables
 
 _DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))
 # A chain of unread arrays is read at this length, well before Python's limit on recursion.
@@ -29,7 +30,13 @@ def translate(arrays: Arrays, program: Any, inputs: Sequence[Array]) -> list[Arr
     def constant(value: Any, aval: Any) -> Array:
         return arrays.constant(np.asarray(value, check_type(aval).dtype))
 
-    return interpret(program, inputs, functools.partial(_apply, arrays), constant)
+    def apply(equation: Any, operands: list[Array]) -> list[Array]:
+        pairs = zip(equation.outvars, _apply(arrays, equation, operands), strict=True)
+        return [arrays.reused(array) if reads[variable] > 1 else array for variable, array in pairs]
+
+    equations = getattr(program, "jaxpr", program).eqns
+    reads = collections.Counter(v for each in equations for v in set(variables(each.invars)))
+    return interpret(program, inputs, apply, constant)
 
 
 def check_type(aval: Any) -> Any:

@@ -136,8 +136,16 @@ def _concatenate(arrays: Arrays, equation: Any, *parts: Array) -> Array:
     parts = tuple(part for part in parts if part.size)
     ends = list(itertools.accumulate(part.shape[axis] for part in parts))
 
+    @functools.cache
+    def joined(cell: Index) -> Node | None:
+        line = lambda index: _with(cell, axis, *index, drop=0)
+        return arrays.joined([part.view((part.shape[axis],), line) for part in parts])
+
     def element(index: Index) -> Node:
         i, node, (low, high) = index[axis], None, limits(index[axis])
+        cell, is_split = _with(index, axis), any(low < end <= high for end in ends[:-1])
+        if is_split and all(type(k) is int for k in cell) and (buffer := joined(cell)):
+            return arrays.load(buffer, i)
         for part, end in zip(parts[::-1], ends[::-1], strict=True):
             length = part.shape[axis]
             if low < end and high >= end - length:

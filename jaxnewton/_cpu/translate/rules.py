@@ -17,6 +17,7 @@ from jaxnewton._cpu.graph import COMPARISONS, Node, Unsupported
 from jaxnewton._cpu.translate import elementary
 from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp, known
 from jaxnewton._cpu.translate.table import rule
+from jaxnewton._tracing.hoist import COSTLY
 from jaxnewton._tracing.types import UNIT_VECTORS
 
 _PANELS = 4
@@ -125,7 +126,8 @@ def elementwise(
     function: Callable[..., Node], arrays: Arrays, equation: Any, *operands: Any
 ) -> Array:
     aval, aligned = equation.outvars[0].aval, _aligned(arrays, equation, operands)
-    return Array(aval.shape, aval.dtype, lambda index: function(*[a.at(index) for a in aligned]))
+    result = Array(aval.shape, aval.dtype, lambda index: function(*[a.at(index) for a in aligned]))
+    return arrays.once(result) if equation.primitive.name in COSTLY else result
 
 
 def _has_no_tolerance(accuracy: Any) -> bool:
