@@ -22,14 +22,11 @@ from jax.custom_derivatives import SymbolicZero
 
 # The name of this likelihood among the losses of a result's rows.
 POISSON = "poisson"
-# At y = 0 the line is the tangent at m = 0, and has this slope.
-_TANGENT = 8
-OFFSET = 1 / (2 * _TANGENT**2)
-# Under `tiny**0.4`, m counts as 0, as the derivatives would overflow. The residual there is
-# above `-24 * sqrt(y)`, so the line `_STEEP * (m - sqrt(y))` is worse than any possible mean.
+# Under `tiny**0.4`, m counts as 0, as the derivatives would overflow. The residual there is above
+# `-24 * sqrt(y)`, so the line `_STEEP * (m - y - 1)` is worse than any possible mean.
 _LEAST_POWER, _STEEP = 0.4, 25
-# The residual over `sqrt(y)`, in powers of `u = m / y - 1`, from the highest. Then its derivatives.
-_SERIES = [np.polyder([-73 / 540, 7 / 36, -1 / 3, 1, 0], order).tolist() for order in range(3)]
+# At y = 0 the line is then the tangent at m = 0.
+OFFSET = 1 / (2 * _STEEP**2)
 
 
 class Deviance(NamedTuple):
@@ -50,28 +47,30 @@ def residuals(xp: Any, mean: Any, counts: Any) -> Any:
 
 
 def derivative(xp: Any, order: int, mean: Any, counts: Any) -> Any:
-    """Of the solver's residuals in the mean. Each operation here shows in the time of a fit."""
-    is_counted, number = is_nonzero(counts), counts.dtype.type
-    divisor = xp.where(is_counted, counts, 1)
-    over_counts = 1 / divisor
-    u, ratio = mean * over_counts - 1, xp.where(is_counted, mean * over_counts, 1)
-    reach = np.finfo(counts.dtype).eps ** number(0.25)
-    is_near = xp.abs(u) < xp.where(is_counted, reach, 0)
-    half = xp.where(is_counted, counts * (ratio - 1 - xp.log(ratio)), mean + OFFSET)
-    root = xp.sqrt(xp.where(is_near, counts, 2 * half))
-    root = xp.where(~is_near & (ratio < 1), -root, root)
-    series = functools.reduce(lambda total, c: total * u + c, _SERIES[order])
-    steepness = xp.where(is_counted, number(_STEEP), number(_TANGENT))
+    """Of the solver's residuals in the mean. Each operation here shows in the time of a fit.
+
+    With `q = y / m` and `v = 1 - q`, the residual's square is `2 * m * (v + q * log(q))`.
+    """
+    is_counted, info = is_nonzero(counts), np.finfo(counts.dtype)
+    over_mean = 1 / xp.where(mean >= _least(counts), mean, np.inf)
+    q = counts * over_mean
+    v = 1 - q
+    is_near = is_counted & (xp.abs(v) < float(info.eps) ** 0.25)
+    # Near m = y the square has a factor v**2, which is kept out of the root.
+    series = 1 + v * (1 / 3 + v * (1 / 6 + v * (1 / 10)))
+    square = mean * xp.where(is_near, series, 2 * (v + q * xp.log(q + info.tiny)))
+    root = xp.sqrt(xp.where(is_counted, square, square + 2 * OFFSET))
+    one = counts.dtype.type(1)
+    factor = xp.where(is_near, v, xp.where(is_counted & (v < 0), -one, one))
+    over_root = 1 / root
+    slope = xp.where(is_near, 1, factor * v) * over_root
     if order == 0:
-        curve = xp.where(is_near, series, 1) * root
-        line = steepness * (mean - xp.where(is_counted, xp.sqrt(divisor), -2 * OFFSET))
+        curve, line = factor * root, _STEEP * (mean - xp.where(is_counted, counts + 1, -2 * OFFSET))
+    elif order == 1:
+        curve, line = slope, _STEEP
     else:
-        # With the terms in y kept at y = 0, a solution has its derivative in such a count too.
-        over_root, over_mean = 1 / root, 1 / xp.where(mean >= _least(counts), mean, 1)
-        slope = xp.where(is_near, series, 1 - counts * over_mean) * over_root
-        bend = counts * over_mean * over_mean - slope * slope
-        second = xp.where(is_near, series * over_counts, bend) * over_root
-        curve, line = (slope, steepness) if order == 1 else (second, 0)
+        far = factor * (q * over_mean - slope * slope)
+        curve, line = xp.where(is_near, (v * (1 / 18) - 2 / 3) * over_mean, far) * over_root, 0
     return xp.where(_is_possible(xp, mean, counts), curve, line)
 
 
