@@ -12,7 +12,7 @@ import numpy as np
 from jaxnewton._curve_fit.answer import Answer, conclude, conclude_lazily
 from jaxnewton._curve_fit.arguments import Call, Data, Settings
 from jaxnewton._curve_fit.errors_in_x import from_exact_x
-from jaxnewton._curve_fit.fitter import fit_points, names_for
+from jaxnewton._curve_fit.fitter import Fitted, fit_points
 from jaxnewton._curve_fit.members import fit_members
 from jaxnewton._curve_fit.points import Points, Policy, as_points, batched_points
 from jaxnewton._problem.black_box import just_inside
@@ -70,28 +70,32 @@ def fit_in_chunks(
                 answer = answer._replace(
                     fit=dataclasses.replace(answer.fit, residuals=None, _rows=lean)
                 )
-            if whole is None:
-                whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), answer)
-            for target, part in zip(*map(jax.tree.leaves, (whole, answer)), strict=True):
-                target[first : first + size] = part[: count - first]
+            whole = _written(whole, answer, first, count)
             advance(min(first + size, count))
     return jax.tree.map(lambda a: a.reshape(call.batch + a.shape[1:]), whole), obstacle
+
+
+def _written(whole: Any, part: Answer, first: int, count: int) -> Any:
+    """The answer for all `count` members, with the part that begins at `first`."""
+    if len(part.popt) == count:  # Only a view of the user's data or of one number needs a copy.
+        return jax.tree.map(lambda a: a if a.flags.writeable else a.copy(), part)
+    whole = whole or jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)
+    for target, rows in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
+        target[first : first + len(rows)] = rows[: count - first]
+    return whole
 
 
 def _fit_globally(
     settings: Settings, points: Points, batched: Points, shape: tuple[int, ...]
 ) -> tuple[Answer, str | None]:
-    obstacles = []
+    solves: list[Fitted] = []
 
     def solve(settings: Settings, points: Points, batched: Points) -> Result:
-        fitted = fit_points(settings, points, batched)
-        obstacles.append(fitted.obstacle)
-        return fitted.completed(settings, points)
+        solves.append(fit_points(settings, points, batched))
+        return solves[-1].completed(settings, points)
 
-    names = names_for(settings.f, points.start.shape[-1])
-    return conclude(
-        *fit_members(solve, settings, points, batched, shape), settings, names
-    ), obstacles[0]
+    fit, points = fit_members(solve, settings, points, batched, shape)
+    return conclude(fit, points, settings, solves[0].names), solves[0].obstacle
 
 
 def _warn_if_gaps_matter(
@@ -124,6 +128,8 @@ def _chunk(call: Call, members: np.ndarray) -> Call:
     def take(array: Any, axes: int) -> Any:
         if not axes:
             return array
+        if array.shape[:axes] == call.batch and members.size == math.prod(call.batch):
+            return array.reshape(-1, *array.shape[axes:])
         return array[tuple(i % n for i, n in zip(index[-axes:], array.shape, strict=False))]
 
     leading = Data(*(min(axes, 1) for axes in call.leading))

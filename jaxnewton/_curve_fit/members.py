@@ -29,7 +29,8 @@ def fit_members(
     solve: Solve, settings: Settings, points: Points, batched: Points, shape: tuple[int, ...]
 ) -> tuple[Result, Points]:
     """For a batch along one axis. Returns its result, and the points with the final mask."""
-    xp, is_shared = namespace(points.y), np.isin(np.arange(points.start.shape[-1]), settings.shared)
+    xp = namespace(points.y)
+    is_shared = np.array([k in settings.shared for k in range(points.start.shape[-1])])
     points = _in_common(xp, points, is_shared)
     is_bounded = points.lower is not None
     batched = batched._replace(start=True, lower=is_bounded, upper=is_bounded)
@@ -45,9 +46,9 @@ def fit_members(
 
     fit, used, flags = attempt(points, status)
     first = _reported(xp, fit, points, status, suspects), used
+    if is_traced(fit.success) or fit.success[0]:
+        return first
     for _ in range(_MAX_ROUNDS):
-        if is_traced(fit.success) or fit.success[0]:
-            break
         # One singular member, such as a dead pixel, makes the whole fit singular. To find it, each
         # is fitted alone, with the shared parameters fixed.
         each = settings._replace(
@@ -61,12 +62,12 @@ def fit_members(
         failed = ~alone.success & (status == RUNNING)
         status = xp.where(failed, alone.status, status)
         if not failed.any() or (status != RUNNING).all():
-            return first
+            break
         suspects = xp.where(failed[:, None], alone._suspects, suspects)
         fit, used, flags = attempt(points._replace(start=alone.x), status)
-    if is_traced(fit.success) or not fit.success[0]:
-        return first
-    return _reported(xp, fit, points, status, suspects), used
+        if fit.success[0]:
+            return _reported(xp, fit, points, status, suspects), used
+    return first
 
 
 def _in_common(xp: Any, points: Points, is_shared: np.ndarray) -> Points:
@@ -91,11 +92,12 @@ def _unfit(
     """The status of each member that can be seen to fail, and `RUNNING` for the others."""
     count, y = len(points.y), points.y
     flat = lambda array: array.reshape(count, -1)
-    kept = xp.ones(y.shape, bool) if points.kept is None else points.kept
-    is_finite = xp.isfinite(y)
+    is_finite, rows = xp.isfinite(y), y.size // count
     if points.weights is not None and not is_covariance:
         is_finite &= xp.isfinite(xp.broadcast_to(points.weights, y.shape))
-    is_finite = flat(is_finite | ~kept).all(1) & xp.isfinite(points.start).all(1)
+    if points.kept is not None:
+        is_finite, rows = is_finite | ~points.kept, flat(points.kept).sum(1)
+    is_finite = flat(is_finite).all(1) & xp.isfinite(points.start).all(1)
     if batched.weights and is_covariance:
         is_finite &= flat(xp.isfinite(points.weights)).all(1)
     if batched.x and points.kept is None:
@@ -104,7 +106,7 @@ def _unfit(
     if points.lower is not None:
         is_valid = ~(Box(points.lower, points.upper).invalid & is_own).any(1)
         is_own = is_own & (points.lower != points.upper)
-    has_rows = flat(kept).sum(1) * (1 + np.iscomplexobj(y)) >= xp.maximum(is_own.sum(1), 1)
+    has_rows = rows * (1 + np.iscomplexobj(y)) >= xp.maximum(is_own.sum(1), 1)
     status = xp.where(is_finite, RUNNING, int(Status.NONFINITE_START))
     status = xp.where(has_rows, status, int(Status.TOO_FEW_ROWS))
     return xp.where(is_valid, status, int(Status.INVALID_BOUNDS)).astype(np.int32)

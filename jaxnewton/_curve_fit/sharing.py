@@ -61,30 +61,36 @@ class SharedParameters(NamedTuple):
         return self.layout if self.layout.width else None
 
     @property
-    def _order(self) -> np.ndarray:
-        return np.argsort(np.isin(np.arange(self.n), self.positions), stable=True)
+    def _order(self) -> list[int]:
+        """The parameters as the arrow has them."""
+        return sorted(range(self.n), key=self.positions.__contains__)
 
     def pack(self, rows: Any, _: float) -> Any:
-        rows, width = rows[:, self._order], self.layout.width
+        rows, width = rows[:, np.array(self._order)], self.layout.width
         return self.layout.join(namespace(rows), rows[:, :width], rows[0, width:])
 
     def unpack(self, x: Any) -> Any:
         """A row for each member, in the model's order."""
-        xp = namespace(x)
-        rows = self.layout.spread(xp, x)
-        return xp.stack([rows[..., k] for k in np.argsort(self._order)], -1)
+        xp, (own, shared) = namespace(x), self.layout.split(x)
+        columns = [own[..., k] for k in range(own.shape[-1])]
+        for k, position in enumerate(self.positions):
+            columns.insert(position, xp.repeat(shared[..., k : k + 1], self.members, -1))
+        return xp.stack(columns, -1)
 
     def mask(self, kept: Any) -> Any:
         return kept
 
     def residuals(self, of_curve: Callable[..., Any], x: Any, points: Points) -> Any:
         axes = Points(*(0 if own else None for own in self.batched))
-        return jax.vmap(lambda p, own: of_curve(p, own.x, own), (0, axes))(self.unpack(x), points)
+        each = jax.vmap(lambda p, own: of_curve(p, own.x, own), (0, axes))
+        rows, (deviance, *check) = each(self.unpack(x), points)
+        # One member is enough to check the program against f.
+        return rows, (deviance, *jax.tree.map(lambda a: a[:1], check))
 
     def result(self, fit: Result, shape: tuple[int, ...], is_left_out: Any) -> Result:
         """As a batch along one axis. Its `aux` is each member's `hess` with the bounds let go."""
         xp, (sides, fixed) = namespace(fit.fun), bound_sides(namespace(fit.fun), vars(fit))
-        each: Any = lambda a: a if a is None else xp.broadcast_to(a, (self.members,))
+        each: Any = lambda a: a if a is None else xp.full(self.members, a)
         unpack: Any = lambda a: a if a is None else self.unpack(a)
         held = ((sides != 0) & ~fixed).sum(dtype=np.int32)
         totals = map(each, (fit.fun, row_count(fit), degrees_of_freedom(fit), held))
@@ -92,7 +98,10 @@ class SharedParameters(NamedTuple):
         loose = None
         if fit.active_mask is not None and (xp is not np or held):
             loose = self._matrices(self._let_go(fit, fixed))[0]
-        unknown = lambda a: a if a is None else xp.where(is_left_out[:, None, None], xp.nan, a)
+        if xp is not np or is_left_out.any():
+            hess, hess_inv = (
+                xp.where(is_left_out[:, None, None], xp.nan, a) for a in (hess, hess_inv)
+            )
         fun, rows = self._own_rows(fit)
         return dataclasses.replace(
             fit,
@@ -102,8 +111,8 @@ class SharedParameters(NamedTuple):
                 for name in ("x", "jac", "active_mask", "_suspects")
             },
             fun=fun,
-            hess=unknown(hess),
-            hess_inv=unknown(hess_inv),
+            hess=hess,
+            hess_inv=hess_inv,
             aux=loose,
             _rows=dataclasses.replace(rows, loss_scale=each(rows.loss_scale)),
             _joint=JointFit(self.positions, shape, *totals),
@@ -133,5 +142,5 @@ class SharedParameters(NamedTuple):
         count = xp.full(self.members, flat.shape[1], np.int32)
         if rows.where is not None:
             count = rows.where.reshape(flat.shape).sum(-1, dtype=np.int32)
-        fun = sum((part * part).sum(-1) for part in parts) / 2
+        fun = sum(xp.vecdot(part, part) for part in parts) / 2
         return fun, dataclasses.replace(rows, count=count * len(parts))
