@@ -9,33 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnewton._api.joint_fit import as_one_fit, check_takes_x, is_joint
 from jaxnewton._api.least_squares import least_squares
 from jaxnewton._api.minimize import minimize
+from jaxnewton._api.profile_penalty import of_function, of_joint_fit
+from jaxnewton._api.profile_trials import (
+    every_end,
+    goal_of,
+    limits_of,
+    options_for,
+    rise_of,
+    run_search,
+)
 from jaxnewton._inputs import checks
-from jaxnewton._inputs.constants import split_constants
+from jaxnewton._inputs.constants import Constants, split_constants
 from jaxnewton._inputs.layout import Layout, as_arrays
 from jaxnewton._mixed.model import Model
 from jaxnewton._problem.bounds import Bounds, as_box
-from jaxnewton._problem.box import Box, projected
-from jaxnewton._problem.problem import ROUNDINGS
+from jaxnewton._problem.box import Box
+from jaxnewton._results.binding import constraints_of
 from jaxnewton._results.dispersion import check_level, rise_at_end
 from jaxnewton._results.effects import Effects
 from jaxnewton._results.formulas import is_on_host
-from jaxnewton._results.profile_of import end_of_function
 from jaxnewton._results.profile_search import Visit, Way, distance_to_end
 from jaxnewton._results.result import Result
-from jaxnewton._results.rows import as_plain_squares, softened
-from jaxnewton._results.uncertainty import flat_function
+from jaxnewton._results.rows import as_plain_squares
+from jaxnewton._results.uncertainty import own_precision
 from jaxnewton._run.progress_bar import progress_bar
-from jaxnewton._run.solve import Options
-from jaxnewton._status import Status, is_one_of
 from jaxnewton._tracing.host import interruptible, is_staging
-from jaxnewton._tracing.lift import Program, lift
-
-# A solve that ends on a flat direction has the least value all the same, if changing a parameter by
-# its own size would gain under this share of the cut-off.
-_SETTLED = 1e-4
-_APPROACHING = (Status.SINGULAR, Status.NO_MINIMUM, Status.MAXITER)
+from jaxnewton._tracing.numpy_calls import call_with_stand_ins
 
 
 def profile_intervals(
@@ -56,16 +58,19 @@ def profile_intervals(
     and their sum of squares rises by `fit.dispersion` times the F quantile, as in R's `nls`.
 
     Args:
-        fun: The function that was fitted. For a mixed model, its `joint`.
-        fit: Its result, for one fit; or the pair that `minimize_marginal` returns.
+        fun: The function that was fitted. For a mixed model, its `joint`. After `sigma_x`, it takes
+            the true `xdata` as its second argument.
+        fit: Its result, for one fit or a whole batch with `shared`; or the pair that
+            `minimize_marginal` returns.
         args: Further arguments of `fun`, as in the fit.
         of: A function of `fit.x`. The intervals are then those of its result, and have its shape.
+            With `shared`, it is a function of one member's parameters.
         level: The confidence level, between 0 and 1.
         bounds: By default, those of the fit.
         progress: Whether a mixed model shows a bar. By default it does after two seconds.
         **options: Other options of `minimize` or `least_squares`, such as `hess="fd"`. By
-            default `where`, `loss` and `loss_scale` are those of the fit. A mixed model takes
-            `sparsity`, `tol` and `maxiter`.
+            default `where`, `loss`, `loss_scale` and `constraints` are those of the fit. A mixed
+            model takes `sparsity`, `tol` and `maxiter`, and `shared` or `sigma_x` the last two.
 
     Returns:
         The lower and the upper ends, each shaped like `fit.x`. An end is the bound if the profile
@@ -82,8 +87,7 @@ def profile_intervals(
         fit, effects = fit
     if not isinstance(fit, Result):
         raise TypeError(f"fit must be a jaxnewton.Result, not a {type(fit).__name__}.")
-    if np.ndim(fit.status):
-        raise ValueError("fit is a batch of fits. Apply jax.vmap to profile_intervals.")
+    fit = as_one_fit(fit, "profile_intervals")
     if fit._sandwich is not None:
         raise ValueError(
             "fit has a sandwich covariance, which a profile of the likelihood would ignore. For "
@@ -93,17 +97,85 @@ def profile_intervals(
     level = check_level(level)
     fit, constants = split_constants(fit)
     fun, of = constants.given_to(fun), constants.given_to(of)
-    if fit._rows is not None and fit._rows.counts is not None:
-        fun, fit = as_plain_squares(fun, fit, options.get("has_aux", False))
-    x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
-    open_ends: Any = np.full(layout.n, np.inf, layout.dtype)
-    own = Box(-open_ends, open_ends) if fit._bounds is None else Box(*fit._bounds)
-    box = as_box(bounds, x, layout) or own
-    if of is not None:
-        return _of_function(of, fun, fit, effects, args, layout, box, level, options)
-    if effects is not None:
-        model = Model.trace(fun, layout, effects.x, args, options.pop("sparsity", "auto"))
-        return _of_mixed_model(model, fit, box, level, progress, options)
+    args = args if isinstance(args, tuple) else (args,)
+    is_numpy = fit._caller == "curve_fit" and not isinstance(fit.fun, jax.Array)
+    if is_numpy:
+        # JAX would remember the precision in which it first read the user's arrays.
+        args = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, args)
+        fun = _with_numpy_calls(fun)
+    if fit.fitted_x is not None:
+        check_takes_x(fun, args)
+    with own_precision(fit):
+        if fit._rows is not None and fit._rows.counts is not None:
+            fun, fit = as_plain_squares(fun, fit, options.get("has_aux", False))
+        x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
+        box = _box(bounds, fit, x, layout)
+        if is_joint(fit):
+            ends = of_joint_fit(of or _itself, fun, fit, args, box, level, options)
+        else:
+            if effects is None:
+                options = _with_own_options(fit, layout, box, constants, options)
+            if of is not None or options.get("constraints"):
+                ends = of_function(
+                    of or _itself, fun, fit, effects, args, layout, box, level, options
+                )
+            elif effects is not None:
+                model = Model.trace(fun, layout, effects.x, args, options.pop("sparsity", "auto"))
+                ends = _of_mixed_model(model, fit, box, level, progress, options)
+            else:
+                ends = _of_parameters(fun, fit, args, layout, box, level, options)
+    lower, upper = (
+        jax.device_get(ends) if is_numpy and is_on_host(jax.tree.leaves(ends)[0]) else ends
+    )
+    return lower, upper
+
+
+def _itself(x: Any) -> Any:
+    return x
+
+
+def _with_numpy_calls(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """A curve's model is often written with NumPy."""
+
+    @functools.wraps(fun)
+    def either(*args: Any) -> Any:
+        try:
+            return call_with_stand_ins(fun, *args)
+        except Exception:  # If it is the user's own, the plain call raises it again.
+            return fun(*args)
+
+    return either
+
+
+def _box(bounds: Any, fit: Result, x: Any, layout: Layout) -> Box:
+    """Its sides are flat; or if parameters are shared, shaped like x."""
+    if bounds is not None and fit._joint is not None:
+        raise TypeError("The profile of a fit with shared= keeps the fit's bounds. Leave them out.")
+    open_ends: Any = np.full(x.shape if fit._joint else layout.n, np.inf, layout.dtype)
+    if fit._bounds is None:
+        return as_box(bounds, x, layout) or Box(-open_ends, open_ends)
+    return as_box(bounds, x, layout) or Box(fit._bounds[..., 0, :], fit._bounds[..., 1, :])
+
+
+def _with_own_options(
+    fit: Result, layout: Layout, box: Box, constants: Constants, given: dict[str, Any]
+) -> dict[str, Any]:
+    """By default, the trials are as sparse and as constrained as the fit."""
+    stated = constraints_of(fit, given.get("constraints"), layout, box, constants)
+    is_sparse = fit.dispersion is not None and fit.hess_inv is None
+    return {**({"sparsity": "auto"} if is_sparse else {}), **given, "constraints": stated}
+
+
+def _of_parameters(
+    fun: Callable[..., Any],
+    fit: Result,
+    args: Any,
+    layout: Layout,
+    box: Box,
+    level: float,
+    options: dict[str, Any],
+) -> tuple[Any, Any]:
+    """Each trial is a solve with one parameter fixed."""
     solver = minimize if fit.dispersion is None else least_squares
     if fit._rows is not None:
         options = {**fit._rows.options(), **options}
@@ -112,36 +184,22 @@ def profile_intervals(
         within = Bounds(*map(layout.unflatten, box))
         return solver(fun, layout.unflatten(start), args, bounds=within, **options)
 
-    def search(box: Box, _: Any) -> list[Array]:
+    def search(box: Box) -> Array:
         cut = jnp.asarray(rise_at_end(fit, level), layout.dtype)
         end = _end_finder(refit, fit, layout, box, cut)
-        return list(jax.vmap(end)(*_every_end(layout)).reshape(2, layout.n))
+        return jax.vmap(end)(*every_end(layout.n, layout.dtype))
 
-    program, params = lift(search, box, ())
-    with interruptible():
-        lower, upper = _run(program, params, box)
+    lower, upper = run_search(search, box)
     return layout.unflatten(lower), layout.unflatten(upper)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@jax.debug_nans(False)  # NaN is the end of a failed search.
-def _run(program: Program, params: tuple[Any, ...], box: Box) -> list[Array]:
-    return program(params, *box)
-
-
-def _every_end(layout: Layout) -> tuple[Any, Any]:
-    """The parameter and the side of each: the lower ends, and then the upper."""
-    sides = np.array([-1, 1], layout.dtype)
-    return np.tile(np.arange(layout.n), 2), np.repeat(sides, layout.n)
 
 
 def _of_mixed_model(
     model: Model, fit: Result, box: Box, level: float, progress: bool | None, given: dict[str, Any]
 ) -> tuple[Any, Any]:
     """One end at a time, which runs the machine code that the fit has compiled."""
-    layout, ends = model.layout, _every_end(model.layout)
-    cut = rise_at_end(fit, level)
-    find = functools.partial(_end_of_mixed_model, model, fit, box, cut, _limits(given))
+    layout, ends = model.layout, every_end(model.layout.n, model.layout.dtype)
+    cut, limits = rise_at_end(fit, level), limits_of(given, "a mixed model", "sparsity")
+    find = functools.partial(_end_of_mixed_model, model, fit, box, cut, limits)
     if is_staging() or not all(map(is_on_host, jax.tree.leaves((model, fit, box)))):
         found = jax.lax.map(lambda end: find(*end), ends)
         return layout.unflatten(found[: layout.n]), layout.unflatten(found[layout.n :])
@@ -154,80 +212,12 @@ def _of_mixed_model(
     return lower, upper
 
 
-def _limits(given: dict[str, Any]) -> tuple[Any, Any]:
-    if unknown := ", ".join(name for name in given if name not in ("sparsity", "tol", "maxiter")):
-        raise TypeError(
-            f"The profile of a mixed model takes sparsity, tol and maxiter, not {unknown}."
-        )
-    return given.get("tol"), given.get("maxiter", 1000)
-
-
-def _of_function(
-    of: Callable[[Any], Any],
-    fun: Callable[..., Any],
-    fit: Result,
-    effects: Effects | None,
-    args: Any,
-    layout: Layout,
-    box: Box,
-    level: float,
-    options: dict[str, Any],
-) -> tuple[Any, Any]:
-    """Each trial is a solve with a penalty: see `profile_of.py`."""
-    if wrong := [name for name in ("jac", "hess") if callable(options.get(name))]:
-        raise TypeError(f'With of=, {wrong[0]} cannot be a function. Leave it out, or pass "fd".')
-    (flat_of, shape), has_aux = flat_function(of, layout), options.pop("has_aux", False)
-    value = (lambda *a: fun(*a)[0]) if has_aux else fun
-
-    def solve(start: Any, miss: Callable[[Any], Array], box: Box) -> Result:
-        within, extra = Bounds(*map(layout.unflatten, box)), lambda x: miss(layout.flatten(x))
-        if effects is not None:
-            joint = lambda u, x, *args: fun(u, x, *args) + extra(x) ** 2 / 2
-            model = Model.trace(joint, layout, effects.x, args, options.get("sparsity", "auto"))
-            return model.fit(start, box, _options(*_limits(options)))
-        if fit.dispersion is None:
-            objective = lambda x, *args: value(x, *args) + extra(x) ** 2 / 2
-            return minimize(objective, start, args, bounds=within, **options)
-        residuals = lambda x, *args: jnp.append(softened(jnp, value(x, *args), fit), extra(x))
-        # Any mask selects forward mode, which keeps NaN in the data out of the derivatives.
-        where = None if fit._rows is None or fit._rows.where is None else np.True_
-        return least_squares(residuals, start, args, where=where, bounds=within, **options)
-
-    def inverse(found: Result) -> Array:
-        unknown = jnp.full((layout.n, layout.n), jnp.nan, layout.dtype)
-        return unknown if found.hess_inv is None else jnp.asarray(found.hess_inv)
-
-    def search(box: Box, _: Any) -> list[Array]:
-        goal = _goal(fit, layout, box, jnp.asarray(rise_at_end(fit, level), layout.dtype))
-
-        def refit(start: Array, miss: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
-            found = solve(layout.unflatten(start), miss, box)
-            x = layout.flatten(found.x)
-            rise, is_least = _rise(found, fit, layout, box, goal[0], miss(x) ** 2 / 2)
-            return x, rise, jnp.where(is_least, inverse(found), jnp.nan)
-
-        def end(which: tuple[Array, Array]) -> Array:
-            g, x = lambda x: flat_of(x)[which[0]], layout.flatten(fit.x)
-            return end_of_function(refit, g, x, inverse(fit), which[1].astype(x.dtype), *goal)
-
-        return list(jax.lax.map(end, _every_end(shape)).reshape(2, shape.n))
-
-    program, params = lift(search, box, ())
-    with interruptible():
-        lower, upper = _run(program, params, box)
-    return shape.unflatten(lower), shape.unflatten(upper)
-
-
-def _options(tol: Any, maxiter: Any) -> Options:
-    return Options(tol, 1.0, maxiter, None, False, False, None)
-
-
 @jax.jit
 @jax.debug_nans(False)
 def _end_of_mixed_model(
     model: Model, fit: Result, box: Box, cut: Array, limits: Any, index: Array, side: Array
 ) -> Array:
-    layout, options = model.layout, _options(*limits)
+    layout, options = model.layout, options_for(*limits)
     refit = lambda start, box: model.fit(layout.unflatten(start), box, options)
     return _end_finder(refit, fit, layout, box, cut)(index, side)
 
@@ -237,7 +227,7 @@ def _end_finder(
 ) -> Callable[[Array, Array], Array]:
     """A function from a parameter's number and a side, -1 or 1, to that end."""
     x, axes = layout.flatten(fit.x), jnp.arange(layout.n)
-    goal = _goal(fit, layout, box, cut)
+    goal = goal_of(fit, layout, box, cut)
 
     def end(index: Array, side: Array) -> Array:
         own = axes == index
@@ -250,35 +240,10 @@ def _end_finder(
         def visit(distance: Array, start: Array) -> Visit:
             fixed = Box(*(jnp.where(own, place(distance), side) for side in box))
             found = refit(start, fixed)
-            rise, is_least = _rise(found, fit, layout, fixed, cut, 0)
+            rise, is_least = rise_of(found, fit, layout, fixed, cut, 0)
             slope = jnp.where(is_least, side * layout.flatten(found.jac)[index], jnp.nan)
             return Visit(distance, layout.flatten(found.x), rise, slope)
 
         return place(distance_to_end(visit, way, *goal)[0])
 
     return end
-
-
-def _goal(fit: Result, layout: Layout, box: Box, cut: Array) -> tuple[Array, Array, Array]:
-    """The rise at an end, its relative tolerance, and whether the fit allows a search at all."""
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes)
-    tolerance = eps**0.4 + ROUNDINGS * eps * jnp.abs(fit.fun) / cut
-    return cut, tolerance, _has_least_value(fit, layout, box, cut) & (cut >= 0)
-
-
-def _rise(
-    found: Result, fit: Result, layout: Layout, box: Box, cut: Array, penalty: Any
-) -> tuple[Array, Array]:
-    """That of a trial above the fit, NaN if it says nothing; and whether the trial is a minimum."""
-    is_least = _has_least_value(found, layout, box, cut)
-    rise = (found.fun - fit.fun - penalty).astype(layout.dtype)
-    # Where two rates merge, for one, the least value is only approached.
-    is_usable = is_least | (rise < cut) | is_one_of(found.status, _APPROACHING)
-    return jnp.where(is_usable, rise, jnp.nan), is_least
-
-
-def _has_least_value(result: Result, layout: Layout, box: Box, cut: Array) -> Array:
-    x, slopes = layout.flatten(result.x), layout.flatten(result.jac)
-    settled = jnp.max(jnp.abs(projected(box, x, slopes) * x)) <= _SETTLED * cut
-    flat = is_one_of(result.status, (Status.SINGULAR, Status.NO_MINIMUM))
-    return result.success | (flat & settled)

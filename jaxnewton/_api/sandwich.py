@@ -2,27 +2,31 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnewton._api.joint_fit import Unknowns, as_one_fit, check_takes_x, is_joint
+from jaxnewton._curvature.arrow import Arrow
 from jaxnewton._inputs.constants import split_constants
 from jaxnewton._inputs.layout import Layout
 from jaxnewton._inputs.tables import is_table
-from jaxnewton._results import rank
-from jaxnewton._results.formulas import bound_sides, diagonal, flatten, product
+from jaxnewton._problem.constraint_forms import TracedConstraints
+from jaxnewton._results.binding import constraints_of
+from jaxnewton._results.formulas import bound_sides, flatten, is_on_host, namespace
 from jaxnewton._results.result import Result
+from jaxnewton._results.robust import Scores, robust_covariance
 from jaxnewton._results.rows import Sandwich, softened
 from jaxnewton._results.standard_errors import check_fit
 from jaxnewton._results.uncertainty import difference_steps, own_precision
-from jaxnewton._status import Status
 from jaxnewton._tracing.lift import Program, lift
 
-# The sum of the rows must have its minimum within this many standard errors of the fit.
-_SAME_MINIMUM = 0.1
+# In units of `sigma_x`, as `difference_steps` are in standard errors.
+_SHIFT_STEP = 0.01
 
 
 def sandwich(
@@ -32,6 +36,7 @@ def sandwich(
     *,
     groups: Any = None,
     correction: bool = True,
+    constraints: Any = None,
 ) -> Result:
     """The same fit, with the sandwich covariance `H^-1 (sum of g g') H^-1` for its errors.
 
@@ -42,13 +47,15 @@ def sandwich(
     Args:
         fun: `fun(x, *args)` gives the loss of each row, in an array or a pytree. For a fit by
             `least_squares` or `curve_fit` it gives the residuals, divided by `sigma` if any, and
-            the fit's own `where` and `loss` apply.
-        fit: One fit.
+            the fit's own `where` and `loss` apply. After `sigma_x`, it takes the true `xdata` as
+            its second argument.
+        fit: One fit, or a whole batch with `shared`.
         args: Further arguments of `fun`. Anything but a tuple counts as one.
         groups: A label for each row, or labels that broadcast to the rows. Rows with the same
             label may be correlated. By default each row is independent of the others.
         correction: Multiply by `G / (G - 1) * (N - 1) / (N - k)`, for G groups, N rows and k
             parameters. Without groups that is HC1, and `False` gives HC0.
+        constraints: Those of the fit, if it no longer holds them, as after pickling.
 
     >>> y = np.array([0.0, 0.0, 1.0, 15.0])  # Too spread out for Poisson counts.
     >>> losses = lambda rate: rate - y * jnp.log(rate)
@@ -59,67 +66,120 @@ def sandwich(
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r}.")
     check_fit(fit)
-    if np.ndim(fit.status):
-        raise ValueError("fit is a batch of fits. Apply jax.vmap to sandwich.")
-    fit, constants = split_constants(dataclasses.replace(fit, _sandwich=None))
-    fun = constants.given_to(fun)
+    whole, constants = split_constants(dataclasses.replace(fit, _sandwich=None))
+    fit, fun = as_one_fit(whole, "sandwich"), constants.given_to(fun)
     args = args if isinstance(args, tuple) else (args,)
+    if fit.fitted_x is not None:
+        check_takes_x(fun, args)
     # Traced in `curve_fit`'s float64, arrays that `fun` closes over would keep that type in JAX.
     may_trace = jax.dtypes.canonicalize_dtype(fit.fun.dtype) == fit.fun.dtype
     with own_precision(fit):
-        scores, hess, shape = _derivatives(fun, fit, args, may_trace)
-    names = "x", "status", "success", "active_mask", "_bounds"
+        rows = _joint_rows(fun, whole, fit) if is_joint(fit) else _plain_rows(fun, fit)
+        scores, hess = _derivatives(rows, fun, args, may_trace)
+        if stated := constraints_of(fit, constraints, Layout.of(fit.x), None, constants):
+            hess = hess + _curvature_of(stated, fit, scores.sum((0, 1)))[None]
     where = None if fit._rows is None else fit._rows.where
-    arrays = (
-        {name: getattr(fit, name) for name in names},
+    arrays = Scores(
         scores,
         hess,
-        _codes(groups, shape),
-        where,
+        rows.arrow.spread(namespace(rows.z), rows.z),
+        rows.arrow.spread(namespace(rows.held), rows.held),
+        None if where is None else flatten(namespace(rows.z), where, ()),
+        _codes(groups, rows.shapes[-1]),
+        fit.status,
+        fit.success,
+        fit._binding and dataclasses.replace(fit._binding, params=None),
     )
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays))
     xp, arrays = (jnp, arrays) if is_traced else (np, jax.tree.map(np.asarray, arrays))
     with np.errstate(all="ignore"):
-        covariance, count, is_minimum = _covariance(xp, correction, *arrays)
+        covariance, count, is_minimum = robust_covariance(
+            xp, arrays, rows.arrow.width, fit.fitted_x is None, correction
+        )
     if not is_traced and fit.success and not is_minimum:
         raise ValueError(
             "fit.x is not a minimum of the rows that fun gives, or their derivatives are not "
             "finite. Pass the same data and weights as in the fit, and share any penalty among the "
             "rows. For least_squares and curve_fit, fun gives the residuals."
         )
-    found = Sandwich(covariance, None if groups is None else count)
+    batch, n = np.shape(whole.status), len(rows.order)
+    covariance = xp.broadcast_to(covariance, (math.prod(batch), n, n))
+    covariance = covariance[:, rows.order[:, None], rows.order].reshape(*batch, n, n)
+    found = Sandwich(covariance, None if groups is None else xp.broadcast_to(count, batch))
     found = jax.device_put(found) if isinstance(fit.fun, jax.Array) else found
-    return constants.restore_in(dataclasses.replace(fit, _sandwich=found))
+    return constants.restore_in(dataclasses.replace(whole, _sandwich=found))
 
 
-def _covariance(
-    xp: Any, correction: bool, fit: Any, scores: Any, hess: Any, codes: Any, where: Any
-) -> tuple[Any, Any, Any]:
-    """It, the count of groups, and whether the Newton step of the rows' sum is negligible."""
-    held = bound_sides(xp, fit)[0] != 0
-    inverse, k = rank.generalised_inverse(xp, hess, held, fit["status"] == int(Status.SINGULAR))
-    scores = xp.where(held, 0, scores)
-    influence = product(xp, scores, inverse)
-    terms = xp.sum(xp.where(held, 0, diagonal(xp, hess)) * flatten(xp, fit["x"], ()) ** 2)
-    allowed = _SAME_MINIMUM**2 * xp.sum(influence * scores) + np.finfo(hess.dtype).eps * terms
-    is_minimum = xp.sum(influence.sum(0) * scores.sum(0)) <= allowed
-    kept = xp.ones(len(scores), bool) if where is None else flatten(xp, where, ())
-    rows = count = kept.sum(dtype=np.int32)
-    if codes is not None:
-        influence = _sum_by_group(xp, influence, codes)
-        count = (_sum_by_group(xp, kept.astype(np.int32), codes) > 0).sum(dtype=np.int32)
-    factor = count / (count - 1) * (rows - 1) / (rows - k) if correction else 1
-    is_known = (is_minimum | ~fit["success"]) & (count > 1) & (rows > k)
-    factor = xp.where(is_known, factor, xp.nan).astype(hess.dtype)
-    return factor * product(xp, influence.T, influence), count, is_minimum
+class _Rows(NamedTuple):
+    """A fit as an arrow. An ordinary one has one member, all of whose parameters are shared."""
+
+    arrow: Arrow
+    z: Any
+    held: Any
+    # From `xp`, z and the `args`: the loss of each member's rows.
+    losses: Callable[[Any, Any, Any], Any]
+    # The steps for differences.
+    steps: Callable[[], np.ndarray]
+    # The last is the shape in which `fun` returns the rows.
+    shapes: list[tuple[int, ...]]
+    # The place of each of the fit's parameters among those of a member.
+    order: np.ndarray
 
 
-def _sum_by_group(xp: Any, values: Any, codes: Any) -> Any:
-    if xp is jnp:
-        return jnp.zeros_like(values).at[codes].add(values)
-    totals = np.zeros_like(values)
-    np.add.at(totals, codes, values)
-    return totals
+def _plain_rows(fun: Callable[..., Any], fit: Result) -> _Rows:
+    layout, shapes = Layout.of(fit.x), []
+
+    def losses(xp: Any, x: Any, args: Any) -> Any:
+        values = fun(layout.unflatten(x), *args)
+        values = jax.tree.map(lambda a: np.asarray(a) if is_table(a) else a, values)
+        leaves = jax.tree.leaves(values)
+        flat = flatten(xp, leaves, ())
+        shapes.append(np.shape(leaves[0]) if len(leaves) == 1 else flat.shape)
+        if fit.residuals is not None:
+            return (softened(xp, values, fit).reshape(-1, 1, flat.size) ** 2).sum(0) / 2
+        if flat.size < 2:
+            raise ValueError("fun must return the loss of each row, and not their sum.")
+        return flat.astype(x.dtype)[None]
+
+    fit = _on_host(fit)
+    xp = namespace(fit.fun)
+    x, held = flatten(xp, fit.x, ()), bound_sides(xp, vars(fit))[0] != 0
+    steps = functools.partial(difference_steps, fit)
+    return _Rows(Arrow(1, 0, layout.n), x, held, losses, steps, shapes, np.arange(layout.n))
+
+
+def _joint_rows(fun: Callable[..., Any], whole: Result, fit: Result) -> _Rows:
+    """With errors in x, a row is a point: its loss includes that of its shifts."""
+    unknowns = Unknowns.of(fit := _on_host(fit))
+    held = unknowns.is_left_out | (False if fit.active_mask is None else fit.active_mask != 0)
+
+    def losses(xp: Any, z: Any, args: Any) -> Any:
+        parts = [part * part / 2 for part in unknowns.residuals(fun, z, args)]
+        return sum(parts if fit._joint else (part.sum(1, keepdims=True) for part in parts))
+
+    def steps() -> np.ndarray:
+        z, sizes = unknowns.solution(), np.nan_to_num(difference_steps(whole))
+        if fit._joint:  # The members must agree on a shared step, though some are left out.
+            shared, rows = list(fit._joint.shared), sizes.reshape(-1, sizes.shape[-1])
+            rows[:, shared] = rows[fit._rows.count.argmax(), shared]
+        return np.asarray((z + unknowns.pack(sizes, _SHIFT_STEP)) - z)
+
+    z, held, shapes = unknowns.solution(), unknowns.pack(held, False), [fit.residuals.shape]
+    return _Rows(unknowns.arrow, z, held, losses, steps, shapes, unknowns.order)
+
+
+def _on_host(fit: Result) -> Result:
+    return jax.device_get(fit) if all(map(is_on_host, jax.tree.leaves(fit))) else fit
+
+
+def _curvature_of(stated: TracedConstraints, fit: Result, gradient: Any) -> Any:
+    """What they add to the Hessian of the rows' sum, which may be a multiple of `fun`."""
+    if fit._binding is None or fit._binding.values.size != stated.constraints.count:
+        raise ValueError("constraints must be those with which fit was found.")
+    x, multipliers, jac = (flatten(jnp, tree, ()) for tree in (fit.x, fit.multipliers, fit.jac))
+    size = jnp.sum(jac * jac)
+    multiple = jnp.sum(gradient * jac) / jnp.where(size > 0, size, 1)
+    return stated.constraints.linearise(stated.params, x, multiple * multipliers).curvature
 
 
 def _codes(groups: Any, shape: tuple[int, ...]) -> Any:
@@ -150,47 +210,33 @@ def _codes(groups: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _derivatives(
-    fun: Callable[..., Any], fit: Result, args: tuple[Any, ...], may_trace: bool
-) -> tuple[Any, Any, tuple[int, ...]]:
-    """The gradient of each row's loss, the Hessian of their sum, and the shape of the rows."""
-    layout, shapes = Layout.of(fit.x), []
-
-    def losses(xp: Any, x: Any, args: Any) -> Any:
-        values = fun(layout.unflatten(x), *args)
-        values = jax.tree.map(lambda a: np.asarray(a) if is_table(a) else a, values)
-        leaves = jax.tree.leaves(values)
-        flat = flatten(xp, leaves, ())
-        shapes.append(np.shape(leaves[0]) if len(leaves) == 1 else flat.shape)
-        if fit.residuals is not None:
-            return (softened(xp, values, fit).reshape(-1, flat.size) ** 2).sum(0) / 2
-        if flat.size < 2:
-            raise ValueError("fun must return the loss of each row, and not their sum.")
-        return flat.astype(x.dtype)
-
-    is_traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((fit.x, args)))
-    x = flatten(jnp, fit.x, ()) if is_traced else flatten(np, jax.device_get(fit.x), ())
+    rows: _Rows, fun: Callable[..., Any], args: tuple[Any, ...], may_trace: bool
+) -> tuple[Any, Any]:
+    """For each member, the gradient of each row's loss and the Hessian of their sum."""
+    arrow, z = rows.arrow, rows.z
+    is_traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((z, args)))
     try:
         if may_trace or is_traced:
-            program, params = lift(lambda x, args: [losses(jnp, x, args)], x, args, fun)
-            found = _by_forward_mode(program, params, x)
-            return found[0], found[1], shapes[-1]
+            program, params = lift(lambda z, args: [rows.losses(jnp, z, args)], z, args, fun)
+            return _by_forward_mode(program, arrow, params, z)
     except Exception:  # NumPy, SciPy, or no forward mode. A mistake in `fun` raises again below.
         if is_traced:
             raise
-    steps = difference_steps(fit)
-    scores = lambda x: _central(lambda x: losses(np, x, args), x, steps)
-    return scores(x), _central(lambda x: scores(x).sum(0), x, steps), shapes[-1]
+    steps, z = rows.steps(), np.asarray(z)
+    moves = steps * arrow.seed(np, np.eye(arrow.size, dtype=z.dtype))
+    runs = arrow.spread(np, np.where(steps > 0, 2 * steps, np.inf).astype(z.dtype))[:, None]
+    central = lambda f, z: np.stack([f(z + h) - f(z - h) for h in moves], -1) / runs
+    scores = functools.partial(central, lambda z: rows.losses(np, z, args))
+    return scores(z), central(lambda z: scores(z).sum(1), z)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 @jax.debug_nans(False)
-def _by_forward_mode(program: Program, params: tuple[Any, ...], x: Any) -> tuple[Any, Any]:
+def _by_forward_mode(
+    program: Program, arrow: Arrow, params: tuple[Any, ...], z: Any
+) -> tuple[Any, Any]:
     """Unlike reverse mode, it keeps NaN in the data of a masked row out of the other rows."""
-    scores = jax.jacfwd(lambda x: program(params, x)[0])
-    column = lambda v: jax.jvp(lambda x: scores(x).sum(0), (x,), (v,))[1]
-    return scores(x), jax.lax.map(column, jnp.eye(x.size, dtype=x.dtype))
-
-
-def _central(function: Callable[[Any], Any], x: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    rises = [function(x + h) - function(x - h) for h in np.diag(steps)]
-    return np.stack(rises, -1) / np.where(steps > 0, 2 * steps, np.inf).astype(x.dtype)
+    scores = jax.jacfwd(lambda step: program(params, z + arrow.seed(jnp, step))[0])
+    zero = jnp.zeros(arrow.size, z.dtype)
+    column = lambda v: jax.jvp(lambda step: scores(step).sum(1), (zero,), (v,))[1]
+    return scores(zero), jax.lax.map(column, jnp.eye(arrow.size, dtype=z.dtype)).swapaxes(0, 1)

@@ -6,6 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxnewton._inputs.constants import Constants
+from jaxnewton._inputs.layout import Layout
+from jaxnewton._problem.box import Box
+from jaxnewton._problem.constraint_forms import TracedConstraints, trace_constraints
 from jaxnewton._problem.constraints import Constraints
 from jaxnewton._results.formulas import product
 
@@ -58,6 +62,20 @@ def remembering(fit: Any, params: tuple[Any, ...]) -> Any:
     if fit._binding is None or sum(map(np.size, params)) > _MAX_REMEMBERED:
         return fit
     return dataclasses.replace(fit, _binding=dataclasses.replace(fit._binding, params=params))
+
+
+def constraints_of(
+    fit: Any, given: Any, layout: Layout, box: Box | None, constants: Constants
+) -> TracedConstraints | None:
+    """Those that are `given`, or by default the fit's own."""
+    if given is not None or fit._binding is None:
+        return trace_constraints(given, fit.x, layout, box, constants)
+    if fit._binding.params is None:
+        raise ValueError(
+            "fit does not hold its constraints, as it has been pickled or they read large arrays. "
+            "Pass them again, as constraints."
+        )
+    return TracedConstraints(fit._binding.stated, fit._binding.params)
 
 
 def count_active(binding: Binding | None) -> tuple[Any, Any]:

@@ -84,11 +84,11 @@ def ended_flat(xp: Any, fit: Any) -> Any:
 def difference_steps(fit: Any) -> np.ndarray:
     """1/100 of a standard error, over which any model is nearly linear. Two fit in the bounds."""
     fit = jax.device_get(fit)
-    x, errors = flatten(np, fit.x, ()), flatten(np, uncertainty(fit), ())
+    x, errors = (flatten(np, tree, fit.status.shape) for tree in (fit.x, uncertainty(fit)))
     eps, size = np.finfo(x.dtype).eps, np.where(x == 0, 1, np.abs(x))
     steps = np.maximum(errors / 100, differences.step(eps, size, 1))
     steps = np.where(np.isfinite(steps), steps, differences.step(eps, size, 3))
-    room = np.inf if fit._bounds is None else np.abs(fit._bounds - x).min(0)
+    room = np.inf if fit._bounds is None else np.abs(fit._bounds - x[..., None, :]).min(-2)
     return np.asarray((x + np.minimum(steps, room / 3)) - x, x.dtype)
 
 
