@@ -12,6 +12,7 @@ from jaxnewton._curve_fit import arguments
 from jaxnewton._curve_fit.answer import CurveFit, report
 from jaxnewton._curve_fit.arguments import Call, NeedsJax, Settings
 from jaxnewton._curve_fit.chunks import fit_in_chunks
+from jaxnewton._curve_fit.constraints import is_stale, with_constraints
 from jaxnewton._curve_fit.counts import check_likelihood
 from jaxnewton._curve_fit.errors_in_x import with_sigma_x
 from jaxnewton._curve_fit.in_jax import fit_in_jax
@@ -21,6 +22,7 @@ from jaxnewton._curve_fit.points import (
     without_shared_gaps,
 )
 from jaxnewton._curve_fit.sharing import read_shared
+from jaxnewton._problem.constraint_forms import is_given
 from jaxnewton._problem.losses import check_loss
 
 _DOUBLE = np.dtype(np.float64)
@@ -40,6 +42,7 @@ def curve_fit(
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
+    constraints: Any = None,
     shared: Any = None,
     likelihood: str = "normal",
     sigma_x: Any = None,
@@ -71,6 +74,8 @@ def curve_fit(
             default, and for SciPy's names of schemes, the derivatives are exact.
         full_output: Also return SciPy's `infodict`, `mesg` and `ier`.
         nan_policy: `"omit"` leaves out the points that are NaN, and `"raise"` refuses them.
+        constraints: As in `minimize`, on the vector of parameters. A side may have the batch's
+            axes before its own.
         shared: Names or positions of the parameters that all members of a batch have in common.
             It is then one joint fit, of which each member's `pcov` is a part.
         likelihood: `"poisson"` fits counts by maximum likelihood, with f as their mean. `pcov` is
@@ -101,13 +106,23 @@ def curve_fit(
     if callable(jac) and not (shared is None and sigma_x is None):
         jac = None  # A joint fit takes its own derivatives, which include those in x.
 
-    def read(dtype: np.dtype) -> tuple[Call, Settings, Policy]:
+    is_constrained = constraints is not None and is_given(constraints)
+
+    def read(dtype: np.dtype, may_reuse: bool = False) -> tuple[Call, Settings, Policy]:
         call = arguments.read_call(f, xdata, ydata, p0, sigma, bounds, dtype)
-        _check_method(method, call)
+        _check_method(method, call, is_constrained)
         common = () if shared is None else read_shared(shared, f, call.data.start.shape[-1])
         common = common if call.batch else ()
         if sigma_x is not None:
             call = with_sigma_x(call, f, sigma_x, loss, common)
+        imposed = None
+        if is_constrained:
+            if common or sigma_x is not None:
+                raise ValueError(
+                    "constraints cannot be used with shared or sigma_x. Write the model in "
+                    "parameters that meet them, as with 1 - a for b, or use bounds."
+                )
+            call, imposed = with_constraints(call, constraints, may_reuse and not call.batch)
         policy = Policy.of(check_finite, nan_policy, bool(call.batch), is_counts)
         opaque = None if is_array(call.data.x) else call.data.x
         scale = check_loss(loss, f_scale, "f_scale", dtype, may_be_function=True)
@@ -123,6 +138,7 @@ def curve_fit(
             arguments.tolerance(others, dtype),
             arguments.stated_noise(others),
             common,
+            imposed,
         )
         return without_shared_gaps(call, policy), settings, policy
 
@@ -130,10 +146,15 @@ def curve_fit(
         if isinstance(xdata, jax.Array) or isinstance(ydata, jax.Array):
             raise NeedsJax
         with jax.enable_x64(True):
-            call, settings, policy = read(_DOUBLE)
-            if any(isinstance(a, jax.core.Tracer) for a in (*call.data, f_scale)):
-                raise NeedsJax
-            answer, obstacle = fit_in_chunks(call, settings, policy, full_output, progress)
+            for may_reuse in (True, False):
+                call, settings, policy = read(_DOUBLE, may_reuse)
+                imposed = settings.constraints
+                given = *call.data, f_scale, *(imposed.params if imposed else ())
+                if any(isinstance(a, jax.core.Tracer) for a in given):
+                    raise NeedsJax
+                answer, obstacle = fit_in_chunks(call, settings, policy, full_output, progress)
+                if not (imposed and is_stale(imposed, answer.fit)):
+                    break
     except NeedsJax:
         answer = None
     if answer is None:
@@ -156,13 +177,13 @@ def curve_fit(
     return found
 
 
-def _check_method(method: str | None, call: Call) -> None:
+def _check_method(method: str | None, call: Call, is_constrained: bool) -> None:
     """SciPy's refusals for its "lm", on which its users may rely."""
     is_bounded = call.data.lower is not None
     if method == "lm" and is_bounded:
         raise ValueError('As in SciPy, method="lm" takes no bounds. Leave method out.')
     n, m = call.data.start.shape[-1], call.data.y.size
-    if not (call.batch or is_bounded) and method in (None, "lm") and 1 < m < n:
+    if not (call.batch or is_bounded or is_constrained) and method in (None, "lm") and 1 < m < n:
         raise TypeError(
             f"The number of func parameters={n} is above that of the points in ydata, {m}. Fit "
             "fewer parameters, or more points."

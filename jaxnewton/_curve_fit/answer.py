@@ -13,7 +13,8 @@ from jaxnewton._curve_fit.counts import released
 from jaxnewton._curve_fit.fitter import Fitted
 from jaxnewton._curve_fit.points import Points
 from jaxnewton._results import rank
-from jaxnewton._results.formulas import diagonal, namespace
+from jaxnewton._results.binding import on_tangents
+from jaxnewton._results.formulas import diagonal, namespace, product
 from jaxnewton._results.messages import count_statuses
 from jaxnewton._results.result import Result
 from jaxnewton._results.rows import Rows
@@ -79,6 +80,7 @@ def conclude_lazily(fitted: Fitted, points: Points, settings: Settings) -> Answe
     is_plain = (
         points.kept is None
         and fitted.form is None
+        and settings.constraints is None
         and settings.loss == "linear"
         and not any(fitted.traced.shape.is_complex)
     )
@@ -136,11 +138,14 @@ def _log_sigma(xp: Any, points: Points, batch: Any, residuals: Any, is_covarianc
 
 
 def _ignoring_bounds(xp: Any, fit: Any, hess: Any, pcov: Any) -> Any:
-    """SciPy's `pcov` treats a parameter that a bound holds as free. A fixed one stays known."""
-    rows, fixed = fit._rows, fit._bounds[..., 0, :] == fit._bounds[..., 1, :]
+    """SciPy's `pcov` treats a parameter that a bound holds as free. Constraints still hold."""
+    rows, binding = fit._rows, fit._binding
+    fixed = fit._bounds[..., 0, :] == fit._bounds[..., 1, :]
     if fit._joint is None:
-        held, freedom = ((fit.active_mask != 0) & ~fixed).sum(-1), rows.count - (~fixed).sum(-1)
+        held = ((fit.active_mask != 0) & ~fixed).sum(-1)
         hess = released(fit, hess, np.eye(fixed.shape[-1], dtype=bool))
+        hess, fixed = on_tangents(xp, binding, hess, fixed)
+        freedom = rows.count - (~fixed).sum(-1)
     else:
         held, freedom = fit._joint.held, fit._joint.freedom - fit._joint.held
     wanted, factor = ((held > 0) & fit.success)[..., None], fit.dispersion
@@ -148,7 +153,10 @@ def _ignoring_bounds(xp: Any, fit: Any, hess: Any, pcov: Any) -> Any:
         factor = factor * ((freedom + held) / xp.maximum(freedom, 1)).astype(pcov.dtype)
     inverse = rank.inverse(xp, hess, fixed | ~wanted)
     known = xp.isfinite(inverse) & (rows.known_sigma | (freedom > 0))[..., None, None]
-    loose = xp.where(known, xp.where(known, inverse, 0) * factor[..., None, None], xp.inf)
+    inverse = xp.where(known, inverse, 0)
+    if binding is not None:
+        inverse = product(xp, product(xp, binding.tangents.mT, inverse), binding.tangents)
+    loose = xp.where(known, inverse * factor[..., None, None], xp.inf)
     return xp.where(wanted[..., None], loose, pcov)
 
 

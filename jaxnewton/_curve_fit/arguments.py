@@ -38,6 +38,8 @@ class Data(NamedTuple):
     y: Any
     sigma: Any
     sigma_x: Any
+    # The lower and the upper sides of the constraints, as two rows.
+    sides: Any
     start: Any
     lower: Any
     upper: Any
@@ -67,6 +69,8 @@ class Settings(NamedTuple):
     noise: float
     # The positions of the parameters that a batch has in common.
     shared: tuple[int, ...]
+    # `Imposed`, or `None`.
+    constraints: Any
 
 
 def check_options(method: Any, jac: Any, nan_policy: Any, others: dict[str, Any]) -> None:
@@ -136,9 +140,9 @@ def read_call(
     if sigma is not None:
         sigma = as_numbers("sigma", sigma)
         sigma, sigma_axes, is_covariance = _read_sigma(sigma, y.shape, len(batch))
-    data = Data(x, y, sigma, None, start, lower, upper)
+    data = Data(x, y, sigma, None, None, start, lower, upper)
     per_parameter = (0 if a is None else a.ndim - 1 for a in (start, lower, upper))
-    leading = Data(x_axes, len(batch), sigma_axes, 0, *per_parameter)
+    leading = Data(x_axes, len(batch), sigma_axes, 0, 0, *per_parameter)
     for name, array, axes in zip(("p0", "bounds", "bounds"), data[-3:], leading[-3:], strict=True):
         if axes and not broadcasts(array.shape[:axes], batch):
             raise ValueError(

@@ -75,5 +75,7 @@ def released(fit: Any, hess: Any, identity: np.ndarray) -> Any:
     if fit._rows is None or fit._rows.loss != poisson.POISSON:
         return hess
     xp = namespace(hess)
-    slopes = xp.where(fit.active_mask != 0, fit.jac, 0)
+    slopes = xp.where(
+        fit.active_mask != 0, fit.jac if fit._binding is None else fit._binding.slopes, 0
+    )
     return hess + xp.where(identity, slopes[..., None, :] ** 2, 0)

@@ -22,6 +22,7 @@ from jaxnewton._curve_fit.arguments import (
     fitted_shape,
     is_traced,
 )
+from jaxnewton._curve_fit.constraints import remembered
 from jaxnewton._curve_fit.forms import Form, described, form_of
 from jaxnewton._curve_fit.model import as_callback, code_of, is_array, parameter_names, trace_model
 from jaxnewton._curve_fit.points import Points, member_of, padded
@@ -67,6 +68,8 @@ class Fitted(NamedTuple):
         fit = described(
             completed(self.fit, self.traced, settings.loss), self.form, settings, points
         )
+        if settings.constraints is not None:
+            fit = remembered(fit, settings.constraints, points.sides)
         if self.length is None:
             return fit
         cut = lambda a: a if a is None else a[..., : self.length]
@@ -103,9 +106,8 @@ def fit_points(settings: Settings, points: Points, batched: Points) -> Fitted:
     """NumPy arrays, of one curve or of a batch along one axis."""
     n, obstacle, model = points.start.shape[-1], None, None
     codes = code_of(settings.f), code_of(settings.jac), id(type(settings.opaque_x))
-    known = _known(
-        *codes, n, batched.x, settings.is_covariance, settings.loss, settings.shared, Mode.current()
-    )
+    kind = settings.loss, settings.shared, settings.constraints and settings.constraints.constraints
+    known = _known(*codes, *kind, n, batched.x, settings.is_covariance, Mode.current())
     if not known.fitters:
         # A plain call comes first, so that a mistake in f raises its own error.
         known.names, model = names_for(settings.f, n), python_model(settings, points, batched)

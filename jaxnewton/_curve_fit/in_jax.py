@@ -10,6 +10,7 @@ import numpy as np
 from jaxnewton._curve_fit.answer import Answer, conclude
 from jaxnewton._curve_fit.arguments import Call, Data, Settings, as_float, is_traced
 from jaxnewton._curve_fit.chunks import fit_in_chunks
+from jaxnewton._curve_fit.constraints import impose
 from jaxnewton._curve_fit.errors_in_x import from_exact_x
 from jaxnewton._curve_fit.fitter import NotCompiled, callback_programs, names_for, trace_programs
 from jaxnewton._curve_fit.members import fit_members
@@ -39,7 +40,10 @@ def fit_in_jax(call: Call, settings: Settings, policy: Policy) -> tuple[Answer, 
     except NotCompiled as error:
         obstacle = str(error)
     if obstacle is not None:
-        if not (is_traced((points, settings.loss_scale)) or is_staging()):
+        imposed = settings.constraints
+        if not (
+            is_traced((points, settings.loss_scale, imposed and imposed.params)) or is_staging()
+        ):
             return _on_host(call, settings, policy), obstacle
         programs, constants = callback_programs(settings, member)
         settings = settings if programs.jac else settings._replace(jac="fd")
@@ -60,9 +64,11 @@ def fit_in_jax(call: Call, settings: Settings, policy: Policy) -> tuple[Answer, 
 def _on_host(call: Call, settings: Settings, policy: Policy) -> Answer:
     """A black box gets NumPy arrays anyway. The answer has the data's precision."""
     data, dtype = jax.device_get(call.data), call.data.start.dtype
-    data = Data(*data[:-3], *(None if a is None else a.astype(float) for a in data[-3:]))
+    data = Data(*data[:-4], *(None if a is None else a.astype(float) for a in data[-4:]))
     with jax.enable_x64(True):
-        popt, pcov, fit = fit_in_chunks(call._replace(data=data), settings, policy, True, None)[0]
+        call, imposed = call._replace(data=data), settings.constraints
+        settings = settings._replace(constraints=imposed and impose(imposed.functions, call, False))
+        popt, pcov, fit = fit_in_chunks(call, settings, policy, True, None)[0]
         answer = Answer(popt, pcov, fit() if callable(fit) else fit)
     rounded = lambda a: jnp.asarray(as_float(np.asarray(a), dtype) if a.dtype.kind in "fc" else a)
     answer = jax.tree.map(rounded, answer)

@@ -60,7 +60,7 @@ def trace_model(
                 raise TypeError("It returns no array.")
             return [jnp.asarray(value)]
 
-        traced = _numbers_as_input(function, example) if numbers_change else (function, ())
+        traced = numbers_as_input(function, example) if numbers_change else (function, ())
         return Model(*lift(traced[0], example, traced[1]))
 
     choices = [False] * is_array(x) + [True] * (shared_x and not isinstance(x, jax.core.Tracer))
@@ -76,7 +76,7 @@ def trace_model(
     raise errors[call_with_stand_ins]
 
 
-def _numbers_as_input(function: Callable[..., Any], example: Any) -> tuple[Any, Any]:
+def numbers_as_input(function: Callable[..., Any], example: Any) -> tuple[Any, Any]:
     """The function with a vector of the floats in its program as a second argument; and that."""
     program, dtype = jax.make_jaxpr(function)(example, ()), example[-1].dtype
     numbers: list[Any] = []

@@ -41,6 +41,7 @@ class Points(NamedTuple):
     weights: Any
     sigma_x: Any
     kept: Any
+    sides: Any
     start: Any
     lower: Any
     upper: Any
@@ -110,7 +111,7 @@ def as_points(call: Call, policy: Policy, dtype: np.dtype) -> Points:
     sigma_x = None
     if data.sigma_x is not None:
         x, sigma_x = _with_errors(xp, x, as_float(data.sigma_x, dtype), kept, bool(call.batch))
-    return Points(x, y, weights, sigma_x, kept, data.start, data.lower, data.upper)
+    return Points(x, y, weights, sigma_x, kept, *data[-4:])
 
 
 def _with_errors(xp: Any, x: Any, sigma_x: Any, kept: Any, is_batch: bool) -> tuple[Any, Any]:
@@ -130,7 +131,7 @@ def _with_errors(xp: Any, x: Any, sigma_x: Any, kept: Any, is_batch: bool) -> tu
 def batched_points(leading: Data, points: Points, is_covariance: bool) -> Points:
     """Which of the arrays have the axes of the batch."""
     own_weights = leading.sigma or (is_covariance and points.kept is not None)
-    flags = leading.x, leading.y, own_weights, leading.sigma_x, leading.y, *leading[-3:]
+    flags = leading.x, leading.y, own_weights, leading.sigma_x, leading.y, *leading[-4:]
     return Points(*(bool(flag) and a is not None for flag, a in zip(flags, points, strict=True)))
 
 
@@ -152,7 +153,7 @@ def padded(points: Points) -> Points:
     m = points.y.size
     rows = np.arange(max(_LEAST_LENGTH, 1 << (m - 1).bit_length()))
     longer = (a if a is None or not a.ndim else a.take(rows, -1, mode="clip") for a in points[:4])
-    return Points._make((*longer, rows < m, *points[-3:]))
+    return Points._make((*longer, rows < m, *points[-4:]))
 
 
 def _gaps(xp: Any, array: Any, policy: Policy) -> Any:

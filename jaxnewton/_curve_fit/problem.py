@@ -18,6 +18,7 @@ from jaxnewton._methods.levenberg import Levenberg
 from jaxnewton._problem import poisson
 from jaxnewton._problem.arrow import arrow_spec, as_arrow
 from jaxnewton._problem.black_box import black_box_spec
+from jaxnewton._problem.constraint_forms import constrained
 from jaxnewton._problem.objective import Params
 from jaxnewton._problem.problem import ProblemSpec
 from jaxnewton._problem.residuals import Traced, trace_residuals
@@ -68,7 +69,8 @@ class CurveProblem:
             self._traced = _trace(programs, constants, settings, member, form, is_checked=True)
             spec, params = self._traced.spec, self._traced.params
             count = len(jax.tree.leaves(_arguments(constants, settings, member, form)))
-            self._own_constants = Params(*(each[:-count] for each in params))
+            self._own_constants = Params(params.fun[:-count], params.jac[:-count])
+        spec, params = _constrained(spec, params, settings, member)
         options = _options(settings)
         iteration, self._inputs = set_up(spec, method, start, params, box, options)
         inputs = self._inputs_for(constants, settings, points)
@@ -99,6 +101,10 @@ class CurveProblem:
         if self.programs is not None:
             given = jax.tree.leaves(_arguments(constants, settings, points, self.form))
             params = Params((*own.fun, *given), (*own.jac, *given) if self.programs.jac else ())
+        if settings.constraints is not None:
+            params = params._replace(
+                constraints=settings.constraints.with_sides(points.sides).params
+            )
         start, box = start_and_box(self.form, points)
         changes = {"x0": start, "maxiter": settings.maxiter, "tol": settings.tol, "box": box}
         return self._inputs._replace(params=params, **changes)
@@ -118,7 +124,8 @@ def solve_in_jax(
         form = form_of(settings, points, batched if settings.shared else ONE_CURVE)
         traced = _trace(programs, constants, settings, points, form, is_checked=False)
         start, box = start_and_box(form, points)
-        fit = solve(traced.spec, Levenberg(), start, traced.params, box, _options(settings))
+        spec, params = _constrained(traced.spec, traced.params, settings, points)
+        fit = solve(spec, Levenberg(), start, params, box, _options(settings))
         return described(completed(fit, traced, settings.loss), form, settings, points)
 
     for _ in range(0 if settings.shared else axes):
@@ -129,6 +136,13 @@ def solve_in_jax(
 def _specialised(spec: Any, settings: Settings) -> ProblemSpec:
     special: ProblemSpec = dataclasses.replace(spec, is_likelihood=settings.loss == poisson.POISSON)
     return special
+
+
+def _constrained(
+    spec: ProblemSpec, params: Params, settings: Settings, points: Points
+) -> tuple[ProblemSpec, Params]:
+    imposed = settings.constraints
+    return constrained(spec, params, imposed and imposed.with_sides(points.sides))
 
 
 def _options(settings: Settings) -> Options:

@@ -72,10 +72,10 @@ def trace_constraints(
     is_list, parts, names = type(given) in (list, tuple), [], []
     for i, item in enumerate(given if is_list else [given]):
         name = f"constraints[{i}]" if is_list else "constraints"
-        fun, lower, upper = _read(item, name, layout)
+        fun, lower, upper = read_constraint(item, name, layout)
         of_x = constants.given_to(fun) if constants else fun
         program, params, is_black_box = _trace(of_x, name, x0, layout, box)
-        sides = _sides(lower, upper, name, _shape(program), layout.dtype)
+        sides = flat_sides(lower, upper, name, _shape(program), layout.dtype)
         parts.append(_Part(program, params, sides, is_black_box))
         own = getattr(fun, "__name__", "")
         names.append(f"{name} ({own})" if own.isidentifier() else name)
@@ -109,7 +109,7 @@ def constrained(
     )
 
 
-def _read(item: Any, name: str, layout: Layout) -> tuple[Callable[[Any], Any], Any, Any]:
+def read_constraint(item: Any, name: str, layout: Layout) -> tuple[Callable[[Any], Any], Any, Any]:
     """A function and its sides. SciPy's derivatives are not needed."""
     if isinstance(item, Mapping):
         kind = str(item.get("type")).lower()
@@ -210,7 +210,7 @@ def _as_values(result: Any, name: str, dtype: np.dtype, xp: Any) -> Any:
     return values.astype(dtype)
 
 
-def _sides(lower: Any, upper: Any, name: str, shape: Any, dtype: np.dtype) -> tuple[Any, Any]:
+def flat_sides(lower: Any, upper: Any, name: str, shape: Any, dtype: np.dtype) -> tuple[Any, Any]:
     def flat(side: Any, which: str, open_end: float) -> Any:
         xp = jnp if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(side)) else np
         try:
