@@ -16,7 +16,6 @@ from jaxnewton._cpu.translate import linalg  # noqa: F401 (it completes the tabl
 from jaxnewton._cpu.translate.arrays import MAX_MATRIX, Array, Arrays, flatten
 from jaxnewton._cpu.translate.complex_numbers import as_real, in_real_numbers
 from jaxnewton._cpu.translate.control import check_type, translate
-from jaxnewton._cpu.translate.vectors import LongVectors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,8 +116,8 @@ class Style(NamedTuple):
 class Module:
     """Functions that are compiled together."""
 
-    def __init__(self, memory: Arena, level: int = 1) -> None:
-        self.memory, self._level, self.scratch_bytes = memory, level, 0
+    def __init__(self, memory: Arena, level: int = 1, arrays: type[Arrays] = Arrays) -> None:
+        self.memory, self._level, self._arrays, self.scratch_bytes = memory, level, arrays, 0
         self.functions: dict[str, Emitter] = {}
         self._symbols: dict[str, str] = {}
 
@@ -128,8 +127,7 @@ class Module:
         """Translate a jaxpr between two pytrees of ports."""
         lanes, program = self.memory.lanes, in_real_numbers(program)
         inputs, outputs = jax.tree.map(lambda port: port.real, (inputs, outputs))
-        kind = LongVectors if self.memory.is_single else Arrays
-        arrays = kind(Graph(lanes, style.across_rows), *style[1:])
+        arrays = self._arrays(Graph(lanes, style.across_rows), *style[1:])
         gate = None if style.across_rows and not self.memory.is_single else gate
         if gate:
             arrays.mask = gate.test(read_port(arrays, gate.port).at(()))

@@ -16,7 +16,6 @@ from jaxnewton._cpu.frame import (
     Arena,
     Gate,
     Loaded,
-    Module,
     Port,
     Run,
     Style,
@@ -92,7 +91,7 @@ class NativeObjective:
             raise Unsupported(f"the primitive {unknown[0]} has no translation")
         self._solver, self.memory = solver, dataclasses.replace(solver.memory)
         self._style = _style_for(spec, across_rows)
-        self.module = Module(self.memory)
+        self.module = solver.module(self.memory)
         self.runs: list[Run] = []
         base = lambda is_own: "frame" if is_own and not across_rows else "pointer"
         place = lambda aval, is_own: self._place(aval, base(is_own))

@@ -21,8 +21,11 @@ from jaxnewton._cpu.frame import (
     Style,
     avals_of,
 )
+from jaxnewton._cpu.translate.arrays import Arrays
+from jaxnewton._cpu.translate.vectors import LongVectors
 from jaxnewton._methods.iteration import Inputs, Iteration, Outcome, Stage
 from jaxnewton._methods.watch import Watch
+from jaxnewton._problem.arrow import ArrowSpec
 from jaxnewton._problem.objective import Params
 from jaxnewton._tracing.mode import without_collection
 
@@ -115,12 +118,18 @@ class CompiledStages:
         own["wanted"] = memory.place(jax.ShapeDtypeStruct((), bool))[0]
         return own
 
+    def module(self, memory: Arena, level: int = 1) -> Module:
+        is_arrow = isinstance(self.iteration.spec, ArrowSpec)
+        return Module(memory, level, LongVectors if is_arrow else Arrays)
+
     @property
     def _style(self) -> Style:
-        n, unrolled = self.iteration.spec.columns, self.iteration.spec.max_small
-        style = functools.partial(Style, self._is_single)
+        spec, style = self.iteration.spec, functools.partial(Style, self._is_single)
+        n, unrolled = spec.columns, spec.max_small
         if n <= unrolled:
-            return style(max(n + 2, 8), 200)
+            short, members = max(n + 2, 8), spec.arrow.members if isinstance(spec, ArrowSpec) else 0
+            # Unrolled over an arrow's eight members, the stages compile three times as slowly.
+            return style(members - 1 if 3 < members <= short else short, 200)
         return style(4, 16, MAX_PARAMETERS) if unrolled else style(1, 1)
 
     @functools.cached_property
@@ -145,7 +154,7 @@ class CompiledStages:
     def _stages(self) -> Loaded:
         """Each is compiled while the next is traced, the longest first."""
         level = 0 if self.iteration.method.has_costly_objective else 1
-        module, state, style = Module(self.memory, level), self.state, self._style
+        module, state, style = self.module(self.memory, level), self.state, self._style
         ports = self.inputs, state, self.answer
         at = lambda stage: Gate(state.stage, lambda own: own.eq(int(stage)))
         for stage in (Stage.ITERATE, Stage.CURVATURE, Stage.PROBE):
@@ -157,7 +166,7 @@ class CompiledStages:
         return module.load()
 
     def _wants_hessian(self) -> Loaded:
-        module, ports = Module(self.memory), (self.inputs, self.state, self.answer)
+        module, ports = self.module(self.memory), (self.inputs, self.state, self.answer)
         program = _trace(self.iteration.wants_hessian, *avals_of(ports))[0]
         module.add("wants_hessian", program, ports, self.wanted, self._style, None)
         return module.load()
