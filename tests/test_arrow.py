@@ -117,6 +117,19 @@ def test_bounds_a_mask_and_a_loss():
     assert np.array_equal(member_matrices(fit)[1][:, 1, 1] == 0, fit.active_mask[6:-1] != 0)
 
 
+def test_bounds_with_special_values_are_tested_in_all_members_at_once():
+    arrow, y = Arrow(300, 1, 1), np.where(np.arange(300) == 7, 1.0, -1.0)
+
+    def residuals(x):  # On its bound, autodiff sees no slope in the first term.
+        own, shared = arrow.split(x)
+        return jnp.where(own == 0, 0, own) - y[:, None], (own + 1) / 10, own * 0 + shared - 2
+
+    fit = joint_fit(residuals, np.zeros(301), arrow, box=Box(np.zeros(301), np.full(301, 9.0)))
+    assert fit.success
+    assert fit.nfev < 30
+    assert_allclose(fit.x[:300], np.maximum(y, 0) * 0.99 / 1.01)
+
+
 def test_a_black_box_is_called_no_more_often_for_more_members():
     fit, peer = (
         fit_in_python(lambda x: decays(x, Y, np), START, DECAYS, (20,)),

@@ -13,7 +13,13 @@ from jaxnewton._certificate.diagnosis import Diagnosis, diagnose
 from jaxnewton._certificate.final_curvature import FinalCurvature
 from jaxnewton._certificate.progress import Progress
 from jaxnewton._methods.base import Method
-from jaxnewton._methods.line_search import Search, away_from_bound, falls_too_far, is_noise
+from jaxnewton._methods.line_search import (
+    Search,
+    away_from_bound,
+    falls_too_far,
+    is_noise,
+    still_untested,
+)
 from jaxnewton._problem.box import clip, projected
 from jaxnewton._problem.task import Point, Query, Request, Task, Trial, all_finite, plus_one_if
 from jaxnewton._status import RUNNING, Status, first_that_holds
@@ -84,13 +90,7 @@ class DescentMethod(Method):
         return lax.cond(due, lambda s: self._plan_within_kinks(task, s), lambda s: s, state)
 
     def reject(self, task: Task, state: DescentState) -> DescentState:
-        search = update(state.search, rejections=state.search.rejections + 1)
-        retreated = self.retreat(task, state._replace(search=search))
-        if search.untested is None:
-            return retreated
-        others = search.untested & (jnp.cumsum(search.untested) > 1)
-        passed = _test_bounds(task, end_if(jnp.bool_(True), Status.CONVERGED, state), others)
-        return select(jnp.any(search.untested), passed, retreated)
+        return self.retreat(task, _counted(state))
 
     def matrix(self, state: DescentState) -> Array | None:
         return state.hess
@@ -131,7 +131,9 @@ class DescentMethod(Method):
         planned = planned._replace(point=update(planned.point, status=status))
         assert task.box is not None
         on_bound = ((point.x <= task.box.lower) | (point.x >= task.box.upper)) & ~task.box.fixed
-        return _test_bounds(task, planned, on_bound & (status == int(Status.CONVERGED)))
+        is_claimed = status == int(Status.CONVERGED)
+        search = update(planned.search, rejections=jnp.where(is_claimed, 0, search.rejections))
+        return _test_bounds(task, planned._replace(search=search), on_bound & is_claimed)
 
     def _judge(self, task: Task, state: DescentState, trial: Trial) -> _Judgement:
         point, hess, search, progress, _ = state
@@ -174,7 +176,8 @@ class DescentMethod(Method):
         moved = state._replace(
             point=arrived, hess=hess, search=update(search, ready=False, rejections=0)
         )
-        rejected = self.reject(task, end_if(noisy, Status.NO_MINIMUM, state))
+        ended = end_if(noisy, Status.NO_MINIMUM, state)
+        rejected = _unless_testing_bounds(task, ended, trial, self.reject(task, ended))
         if kinks is not None:
             moved = _with_kinks(moved, kinks.after_move(point.x, trial.x))
             rejected = _with_kinks(rejected, kinks.abandoned())
@@ -190,6 +193,21 @@ def with_pattern_checked(task: Task, point: Point, hess: Array) -> Point:
     missed &= point.status != int(Status.NO_MINIMUM)
     status = first_that_holds((missed, Status.WRONG_SPARSITY), otherwise=point.status)
     return update(point, status=status)
+
+
+def _counted(state: DescentState) -> DescentState:
+    return state._replace(search=update(state.search, rejections=state.search.rejections + 1))
+
+
+def _unless_testing_bounds(
+    task: Task, state: DescentState, trial: Trial, retreated: DescentState
+) -> DescentState:
+    """If the rejected trial was a probe from a bound, go on to the next."""
+    if state.search.untested is None:
+        return retreated
+    others = still_untested(task, state.point, state.search, state.hess, trial)
+    passed = _test_bounds(task, end_if(jnp.bool_(True), Status.CONVERGED, _counted(state)), others)
+    return select(jnp.any(state.search.untested), passed, retreated)
 
 
 def _test_bounds(task: Task, state: DescentState, untested: Array) -> DescentState:

@@ -1,11 +1,13 @@
 """A planned step, and the tests that a trial point along it must pass."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnewton._certificate.progress import Progress
+from jaxnewton._problem.arrow import ArrowSpec
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._problem.task import Point, Task, Trial
 from jaxnewton._steps.kinks import Kinks
@@ -80,19 +82,42 @@ def slope_along(gradient: Array, step: Array, task: Task) -> Array:
 
 
 def away_from_bound(task: Task, point: Point, search: Search, size: Array) -> Search:
-    """A probe that moves the first of the `untested` inwards, and is taken only if f is lower.
+    """A probe that moves some of the `untested` inwards, and is taken only if f is lower.
 
     In `where(shape == 0, limit, formula)`, autodiff's slope on a bound at 0 is that of `limit`,
     which does not depend on the shape. Only values show that the multiplier has the wrong sign.
     """
     assert task.box is not None and search.untested is not None and search.kinks is not None
-    first = search.untested & (jnp.cumsum(search.untested) == 1)
+    first = _probed(task, search)[0]
     length = task.eps**0.25 * jnp.fmin(
         size, (jnp.abs(point.fun) + task.fscale) / jnp.abs(point.jac)
     )
     direction = jnp.where(first, jnp.where(point.x <= task.box.lower, length, -length), 0)
     kinks = update(search.kinks, hops=False)
     return update(search, direction=direction, length=1, probing=True, kinks=kinks)
+
+
+def still_untested(task: Task, point: Point, search: Search, hess: Any, probe: Trial) -> Array:
+    """After a probe from `away_from_bound` that was not taken."""
+    assert search.untested is not None
+    probed, are_many = _probed(task, search)
+    if are_many is not False:
+        # In the sum, one member's fall could hide behind the others' rises. Its slopes show it.
+        step, diagonal = probe.x - point.x, task.curvature.diagonal(hess)
+        probed &= ~are_many | (step * probe.jac > diagonal * step * step / 2)
+    return search.untested & ~probed
+
+
+def _probed(task: Task, search: Search) -> tuple[Array, Array | bool]:
+    """The first that is untested; but first, in an arrow, one of every member's at a time."""
+    assert search.untested is not None
+    first = search.untested & (jnp.cumsum(search.untested) == 1)
+    if not isinstance(task.spec, ArrowSpec):
+        return first, False
+    arrow = task.spec.arrow
+    column = np.arange(arrow.size, dtype=np.int32) == search.rejections
+    are_many = search.rejections < arrow.width
+    return jnp.where(are_many, search.untested & arrow.seed(jnp, column), first), are_many
 
 
 def has_fallen(task: Task, point: Point, search: Search, trial: Trial) -> Array:
