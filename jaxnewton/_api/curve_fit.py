@@ -150,7 +150,7 @@ def curve_fit(
                 call, settings, policy = read(_DOUBLE, may_reuse)
                 imposed = settings.constraints
                 given = *call.data, f_scale, *(imposed.params if imposed else ())
-                if any(isinstance(a, jax.core.Tracer) for a in given):
+                if arguments.has_any(jax.core.Tracer, given):
                     raise NeedsJax
                 answer, obstacle = fit_in_chunks(call, settings, policy, full_output, progress)
                 if not (imposed and is_stale(imposed, answer.fit)):

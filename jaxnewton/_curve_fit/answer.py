@@ -75,7 +75,8 @@ class Answer(NamedTuple):
 
 def conclude_lazily(fitted: Fitted, points: Points, settings: Settings) -> Answer:
     """Describing one fit's rows takes longer than solving it, and a loop seldom looks at them."""
-    fit, freedom = fitted.fit, points.y.size - points.start.size
+    fit: Any = fitted.fit
+    freedom = points.y.size - points.start.size
     whole = lambda: conclude(fitted.completed(settings, points), points, settings, fitted.names)
     is_plain = (
         points.kept is None
@@ -84,12 +85,12 @@ def conclude_lazily(fitted: Fitted, points: Points, settings: Settings) -> Answe
         and settings.loss == "linear"
         and not any(fitted.traced.shape.is_complex)
     )
-    is_held = fit._suspects.any() or (fit.active_mask is not None and fit.active_mask.any())  # type: ignore[union-attr]
+    is_held = np.count_nonzero(fit._suspects) or (
+        fit.active_mask is not None and np.count_nonzero(fit.active_mask)
+    )
     if fit.status.ndim or not (fit.success and is_plain and freedom > 0) or is_held:
         return whole()
-    pcov = (1 if settings.absolute_sigma else 2 * float(fit.fun) / freedom) * np.asarray(
-        fit.hess_inv
-    )
+    pcov = (1 if settings.absolute_sigma else 2 * float(fit.fun) / freedom) * fit.hess_inv
     return Answer(fit.x.copy(), pcov, lambda: whole().fit) if pcov.sum() < np.inf else whole()
 
 

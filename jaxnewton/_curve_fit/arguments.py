@@ -1,8 +1,9 @@
 """Check the arguments of `curve_fit`, and find which axes of each are the batch's."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -166,8 +167,13 @@ def as_float(array: Any, dtype: np.dtype) -> Any:
     return array.astype(dtype) if isinstance(array, jax.Array) else np.asarray(array, dtype)
 
 
+def has_any(kind: Any, values: Iterable[Any]) -> bool:
+    """Twice as fast as with a generator, which a loop of small fits notices."""
+    return any(map(isinstance, values, itertools.repeat(kind)))
+
+
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return has_any(jax.core.Tracer, jax.tree.leaves(tree))
 
 
 def as_numbers(name: str, value: Any) -> Any:

@@ -88,7 +88,7 @@ class _Fitter(NamedTuple):
 
 @dataclasses.dataclass
 class _Known:
-    """What has been learned of a model. A black box's fitters serve any number of points."""
+    """What has been learned of a model. A plain black box's fitters serve any length of data."""
 
     fitters: dict[Hashable, _Fitter] = dataclasses.field(default_factory=dict)
     names: tuple[str, ...] | None = None
@@ -249,16 +249,9 @@ def _fit_in_python(
     batched: Points,
     model: PythonModel | None = None,
 ) -> Fitted:
-    model, form = (
-        model or python_model(settings, points, batched),
-        form_of(settings, points, batched),
-    )
-    key = (
-        batched,
-        points.y.shape[: int(batched.y)],
-        points.lower is None,
-        form and (form, model.shape),
-    )
+    model = model or python_model(settings, points, batched)
+    form, batch = form_of(settings, points, batched), points.y.shape[: int(batched.y)]
+    key = batched, batch, points.lower is None, form and (form, model.shape)
     fitter = known.fitters.get(key)
     if fitter is None:
         fitter = _Fitter(CurveProblem(None, model, settings, points, batched), None)
@@ -270,7 +263,7 @@ def _with_second_attempts(
     known: _Known, fitted: Fitted, settings: Settings, points: Points, batched: Points
 ) -> Fitted:
     """SciPy's differences pass over NaN derivatives and kinks, so its users' models have both."""
-    if fitted.fit.success.all():
+    if np.count_nonzero(fitted.fit.success) == fitted.fit.success.size:
         return fitted
     own = lambda members, points=points: (
         points if members is None else member_of(points, batched, (members,))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnewton._curve_fit.arguments import Call, Data, as_float, is_traced
+from jaxnewton._curve_fit.arguments import Call, Data, as_float, has_any, is_traced
 from jaxnewton._curve_fit.counts import check_counts
 from jaxnewton._curve_fit.model import is_array
 from jaxnewton._results.formulas import product
@@ -54,10 +54,10 @@ ONE_CURVE = Points._make([False] * len(Points._fields))
 def without_shared_gaps(call: Call, policy: Policy) -> Call:
     """Remove the points that no member has, as SciPy does, so that f never sees them."""
     (x, y, sigma, *_), leading = call.data, call.leading
-    may_lack = policy.omit_nan or any(isinstance(a, np.ma.MaskedArray) for a in (x, y, sigma))
-    if call.data.sigma_x is not None:  # `fitted_x` keeps the shape of xdata.
+    # With `sigma_x` they are only masked, so that `fitted_x` has the shape of xdata.
+    if not _may_lack(call.data, policy) or call.data.sigma_x is not None:
         return call
-    if not may_lack or not isinstance(x, np.ndarray) or is_traced([y, sigma]):
+    if not isinstance(x, np.ndarray) or is_traced([y, sigma]):
         return call
     if leading.x or y.shape[leading.y :] != x.shape[-1:] or not x.ndim:
         return call
@@ -79,9 +79,9 @@ def as_points(call: Call, policy: Policy, dtype: np.dtype) -> Points:
     """Every array of `call` has either all the axes of the batch, or none."""
     data, leading = call.data, call.leading
     x = data.x if is_array(data.x) else None
-    xp: Any = jnp if any(isinstance(a, jax.Array) for a in (x, *data[1:4])) else np
+    xp: Any = jnp if has_any(jax.Array, data[:4]) else np
     kept = None
-    if policy.omit_nan or any(isinstance(a, np.ma.MaskedArray) for a in data[:4]):
+    if _may_lack(data, policy):
         kept = _kept(xp, call, policy)
     x, y = x if x is None else as_float(x, dtype), as_float(data.y, dtype)
     if policy.refuse_nan:
@@ -130,6 +130,8 @@ def _with_errors(xp: Any, x: Any, sigma_x: Any, kept: Any, is_batch: bool) -> tu
 
 def batched_points(leading: Data, points: Points, is_covariance: bool) -> Points:
     """Which of the arrays have the axes of the batch."""
+    if not leading.y:
+        return ONE_CURVE
     own_weights = leading.sigma or (is_covariance and points.kept is not None)
     flags = leading.x, leading.y, own_weights, leading.sigma_x, leading.y, *leading[-4:]
     return Points(*(bool(flag) and a is not None for flag, a in zip(flags, points, strict=True)))
@@ -154,6 +156,10 @@ def padded(points: Points) -> Points:
     rows = np.arange(max(_LEAST_LENGTH, 1 << (m - 1).bit_length()))
     longer = (a if a is None or not a.ndim else a.take(rows, -1, mode="clip") for a in points[:4])
     return Points._make((*longer, rows < m, *points[-4:]))
+
+
+def _may_lack(data: Data, policy: Policy) -> bool:
+    return policy.omit_nan or has_any(np.ma.MaskedArray, data[:4])
 
 
 def _gaps(xp: Any, array: Any, policy: Policy) -> Any:
@@ -181,7 +187,9 @@ def _kept(xp: Any, call: Call, policy: Policy) -> Any:
 
 
 def _refuse(policy: Policy, name: str, given: Any, values: Any) -> None:
-    if values is None or isinstance(values, jax.core.Tracer) or np.isfinite(values).all():
+    if values is None or isinstance(values, jax.core.Tracer):
+        return
+    if np.count_nonzero(np.isfinite(values)) == values.size:  # On a few, `all` is slower.
         return
     values = given.compressed() if isinstance(given, np.ma.MaskedArray) else values
     if np.isnan(values).any() or (policy.refuse_infinite and np.isinf(values).any()):
