@@ -316,7 +316,8 @@ def _discrepancy(settings: Settings, points: Points, batched: Points, fit: Resul
     x = settings.opaque_x if points.x is None else points.x
     if points.y.ndim == 1 and values[0].shape[-1:] > points.y.shape > (1,):  # They were padded.
         values = [a[: points.y.size] if a.ndim else a for a in values]
-    weights = None if settings.is_covariance else points.weights, None
+    # A global fit checks its first member, which may be left out and have no weight.
+    weights = None if settings.is_covariance or settings.shared else points.weights, None
     return max(map(functools.partial(_gap, x, near), functions, weights, values))
 
 

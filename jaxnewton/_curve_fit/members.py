@@ -48,17 +48,12 @@ def fit_members(
     first = _reported(xp, fit, points, status, suspects), used
     if is_traced(fit.success) or fit.success[0]:
         return first
+    apart = settings._replace(shared=(), maxiter=max(settings.maxiter, np.int32(DEFAULT_MAXITER)))
     for _ in range(_MAX_ROUNDS):
         # One singular member, such as a dead pixel, makes the whole fit singular. To find it, each
         # is fitted alone, with the shared parameters fixed.
-        each = settings._replace(
-            shared=(), maxiter=max(settings.maxiter, np.int32(DEFAULT_MAXITER))
-        )
-        alone = solve(
-            each,
-            _fixing(xp, used._replace(start=fit.x), is_shared),
-            flags._replace(lower=True, upper=True),
-        )
+        fixed = _fixing(xp, used._replace(start=fit.x), is_shared)
+        alone = solve(apart, fixed, flags._replace(lower=True, upper=True))
         failed = ~alone.success & (status == RUNNING)
         status = xp.where(failed, alone.status, status)
         if not failed.any() or (status != RUNNING).all():

@@ -19,6 +19,7 @@ from jaxnewton._results.result import Result
 from jaxnewton._results.rows import JointFit, Rows
 
 _OF_THE_SOLVE = "nit nfev njev nhev status success dispersion _met_nan".split()
+_OF_PARAMETERS = "x jac active_mask _suspects".split()
 
 
 def read_shared(shared: Any, f: Callable[..., Any], n: int) -> tuple[int, ...]:
@@ -89,7 +90,8 @@ class SharedParameters(NamedTuple):
 
     def result(self, fit: Result, shape: tuple[int, ...], is_left_out: Any) -> Result:
         """As a batch along one axis. Its `aux` is each member's `hess` with the bounds let go."""
-        xp, (sides, fixed) = namespace(fit.fun), bound_sides(namespace(fit.fun), vars(fit))
+        xp = namespace(fit.fun)
+        sides, fixed = bound_sides(xp, vars(fit))
         each: Any = lambda a: a if a is None else xp.full(self.members, a)
         unpack: Any = lambda a: a if a is None else self.unpack(a)
         held = ((sides != 0) & ~fixed).sum(dtype=np.int32)
@@ -106,10 +108,7 @@ class SharedParameters(NamedTuple):
         return dataclasses.replace(
             fit,
             **{name: each(getattr(fit, name)) for name in _OF_THE_SOLVE},
-            **{
-                name: unpack(getattr(fit, name))
-                for name in ("x", "jac", "active_mask", "_suspects")
-            },
+            **{name: unpack(getattr(fit, name)) for name in _OF_PARAMETERS},
             fun=fun,
             hess=hess,
             hess_inv=hess_inv,

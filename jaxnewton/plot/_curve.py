@@ -87,20 +87,16 @@ def curve(
     line, variance = on_grid(p), _variance(on_grid, fit, p)
     half = quantile(fit, _LEVEL) * np.sqrt(variance)
     bands = {"confidence": (line - half, line + half)}
-    # What the errors of x add to a point's variance, along the grid.
-    from_x = 0 * grid
-    if errors_x is not None:
-        from_x = (np.gradient(line, grid) * _between(grid, x[used], errors_x[used])) ** 2
+    from_x = np.zeros(x.shape) if errors_x is None else _in_y(lambda x: evaluate(x, p), x, errors_x)
     if prediction:
         is_weighted = _prediction.noise_is_weighted(fit, errors is not None)
         noise = _between(grid, x[used], errors[used]) ** 2 if is_weighted else 1
-        bands["prediction"] = _prediction.limits(fit, line, variance, noise + from_x, _LEVEL)
+        noise = noise + _between(grid, x[used], from_x[used]) ** 2
+        bands["prediction"] = _prediction.limits(fit, line, variance, noise, _LEVEL)
 
     ax = axes_or_new(ax)
     strip = make_axes_locatable(ax).append_axes("bottom", size="30%", pad=0.08, sharex=ax)
-    whole = errors
-    if errors_x is not None:
-        whole = np.hypot(1 if errors is None else errors, np.interp(x, grid, from_x) ** 0.5)
+    whole = errors if errors_x is None else np.hypot(1 if errors is None else errors, from_x)
     scaled, kind = _residuals(fit, y, fitted, whole)
     for chosen, label, fill in ((used, "data", "black"), (shown & ~used, "left out", "white")):
         if chosen.any():
@@ -152,6 +148,12 @@ def _errors_of_x(fit: Result, x: np.ndarray, sigma_x: Any) -> Any:
     if sigma_x is not None and np.shape(sigma_x) not in ((), (1,), x.shape):
         raise ValueError(f"sigma_x must be one error, or one for each of {x.size} points.")
     return None if sigma_x is None else np.broadcast_to(np.abs(np.asarray(sigma_x, float)), x.shape)
+
+
+def _in_y(curve: Callable[[Any], Any], x: np.ndarray, errors_x: np.ndarray) -> Any:
+    """The errors of x times the curve's slope. It is not evaluated beyond the data."""
+    above, below = (np.clip(x + k * errors_x, np.nanmin(x), np.nanmax(x)) for k in (_STEP, -_STEP))
+    return abs(curve(above) - curve(below)) / np.where(above > below, above - below, 1) * errors_x
 
 
 def _between(grid: np.ndarray, x: np.ndarray, values: np.ndarray) -> Any:
