@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import OptimizeWarning
 
 import jaxnewton as jn
+from jaxnewton._curve_fit import members
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
@@ -183,6 +184,15 @@ def test_dead_and_broken_members_do_not_spoil_the_rest():
     assert "(member 3) share can change" in found.fit.message
     rest = found.fit.success
     assert_same([a[rest] for a in found], by_scipy(y[rest], f))
+
+
+@slow
+def test_a_stalled_fit_goes_on_from_the_fits_of_its_members(monkeypatch):
+    far = 0.01, 3.0, 9.0
+    with pytest.warns(OptimizeWarning, match="12 MAXITER"):
+        jn.curve_fit(decay, T, Y, far, shared="tau", maxfev=8)
+    monkeypatch.setattr(members, "DEFAULT_MAXITER", 8)
+    assert_same(jn.curve_fit(decay, T, Y, far, shared="tau", maxfev=8), by_scipy(Y))
 
 
 @slow

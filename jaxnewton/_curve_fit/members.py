@@ -20,6 +20,7 @@ from jaxnewton._status import RUNNING, Status
 
 # Leaving members out moves the shared parameters, at which others may fail in turn.
 _MAX_ROUNDS = 4
+_STALLED = Status.MAXITER, Status.LINE_SEARCH_FAILED
 
 # From the settings, the points and which of them are batched, to the described result.
 Solve = Callable[[Settings, Points, Points], Result]
@@ -56,7 +57,9 @@ def fit_members(
         alone = solve(apart, fixed, flags._replace(lower=True, upper=True))
         failed = ~alone.success & (status == RUNNING)
         status = xp.where(failed, alone.status, status)
-        if not failed.any() or (status != RUNNING).all():
+        # With kinks in many members the joint search crawls, and their own fits are a better start.
+        has_stalled = int(fit.status[0]) in _STALLED and settings.maxiter >= DEFAULT_MAXITER
+        if not (failed.any() or has_stalled) or (status != RUNNING).all():
             break
         suspects = xp.where(failed[:, None], alone._suspects, suspects)
         fit, used, flags = attempt(points._replace(start=alone.x), status)
