@@ -18,7 +18,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
+
+from jaxnewton._tracing.types import OWN_LOOP
 
 # The name of this likelihood among the losses of a result's rows.
 POISSON = "poisson"
@@ -58,8 +61,9 @@ def derivative(xp: Any, order: int, mean: Any, counts: Any) -> Any:
     is_near = is_counted & (xp.abs(v) < float(info.eps) ** 0.25)
     # Near m = y the square has a factor v**2, which is kept out of the root.
     series = 1 + v * (1 / 3 + v * (1 / 6 + v * (1 / 10)))
-    square = mean * xp.where(is_near, series, 2 * (v + q * xp.log(q + info.tiny)))
-    root = xp.sqrt(xp.where(is_counted, square, square + 2 * OFFSET))
+    apart = (lambda a: a) if xp is np else functools.partial(checkpoint_name, name=OWN_LOOP)
+    square = mean * xp.where(is_near, series, 2 * (v + q * apart(xp.log(q + info.tiny))))
+    root = apart(xp.sqrt(xp.where(is_counted, square, square + 2 * OFFSET)))
     one = counts.dtype.type(1)
     factor = xp.where(is_near, v, xp.where(is_counted & (v < 0), -one, one))
     over_root = 1 / root

@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 # Marks the tangents that derivatives are taken along. Their zeros are zero by structure.
 UNIT_VECTORS = "jaxnewton_unit_vectors"
+# Marks the end of a long chain of operations, which machine code is to compute before it goes on.
+OWN_LOOP = "jaxnewton_own_loop"
 
 
 def varying_axes(aval: Any) -> frozenset[Any]:

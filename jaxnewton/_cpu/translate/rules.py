@@ -18,7 +18,7 @@ from jaxnewton._cpu.translate import elementary
 from jaxnewton._cpu.translate.arrays import Array, Arrays, Index, clamp, known
 from jaxnewton._cpu.translate.table import rule
 from jaxnewton._tracing.hoist import COSTLY
-from jaxnewton._tracing.types import UNIT_VECTORS
+from jaxnewton._tracing.types import OWN_LOOP, UNIT_VECTORS
 
 _PANELS = 4
 # A product of this many columns, as long as this, goes to a kernel. Unrolled, its code goes as n^2.
@@ -147,9 +147,12 @@ rule("polynomial", knows="unroll")(functools.partial(elementwise, _horner))
 
 @rule("exp", accuracy=_has_no_tolerance)
 def _exp(arrays: Arrays, equation: Any, x: Array) -> Array:
+    return _in_own_loop(arrays, elementwise(elementary.exp, arrays, equation, x))
+
+
+def _in_own_loop(arrays: Arrays, x: Array) -> Array:
     """In a short loop of its own, its slow turns overlap. That saves fits 6 to 19% of their run."""
-    result = elementwise(elementary.exp, arrays, equation, x)
-    return arrays.stored(result) if 1 < arrays.turns(x.shape) <= arrays.most_kept else result
+    return arrays.stored(x) if 1 < arrays.turns(x.shape) <= arrays.most_kept else x
 
 
 @rule("mul", knows="out_dtype")
@@ -228,7 +231,7 @@ def _identity(arrays: Arrays, equation: Any, *operands: Array) -> list[Array]:
 @rule("name", knows="name")
 def _named(arrays: Arrays, equation: Any, x: Array) -> Array:
     if equation.params["name"] != UNIT_VECTORS:
-        return x
+        return _in_own_loop(arrays, x) if equation.params["name"] == OWN_LOOP else x
     units = x.map(lambda x: x.graph.zero(x.dtype) if x.equals(0) else x)
     units.is_derivative = True
     return units
