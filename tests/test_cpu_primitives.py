@@ -292,9 +292,10 @@ def test_functions_of_complex_numbers(dtype):
     values = [complex(x, y) for x in parts for y in parts]
     values += [30 - 1j, *(rng.normal(size=8) + 1j * rng.normal(size=8))]
     cases = {
-        **of_lax("conj exp imag log neg one_minus_square real rsqrt sqrt square tanh", 1),
+        **of_lax("conj imag log neg one_minus_square real rsqrt sqrt square tanh", 1),
         **of_lax("add sub mul div eq ne", 2),
-        # Versions of JAX differ on the size of inf + NaN j.
+        # Versions of JAX differ on the size of inf + NaN j, and on exp(inf + inf j).
+        "exp": lambda a, b: jnp.where(jnp.isinf(a.real) & ~jnp.isfinite(a.imag), 0, jnp.exp(a)),
         "abs": lambda a, b: jnp.where(a == a, abs(a), 0),
         "whole powers": lambda a, b: (a**0, a**3, a**5, a**-1, a**-2),
         "powers": lambda a, b: (a**0.7, a ** lax.complex(b.real / 8, b.imag / 8)),
