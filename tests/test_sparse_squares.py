@@ -114,7 +114,8 @@ def test_a_complex_residual_has_one_row_in_the_pattern():
 def test_a_batch_under_jit_has_the_derivatives_of_the_dense_fit():
     def lifetime(y, sparsity):
         fit = jn.least_squares(decays, START, (y,), sparsity=sparsity)
-        return fit.x["tau"] + fit.dispersion, jn.standard_errors(fit)["tau"]
+        error = jn.standard_errors(fit, of=lambda p: p["tau"])
+        return fit.x["tau"] + fit.dispersion + 100 * error, jn.standard_errors(fit)["tau"]
 
     def run(sparsity):
         both = jax.value_and_grad(lambda y: lifetime(y, sparsity), has_aux=True)
@@ -122,6 +123,12 @@ def test_a_batch_under_jit_has_the_derivatives_of_the_dense_fit():
 
     for found, expected in zip(*map(jax.tree.leaves, (run("auto"), run(None))), strict=True):
         assert_allclose(found, expected, 1e-7, 1e-12)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_all_the_errors_is_nan_rather_than_wrong():
+    fit = lambda y: jn.least_squares(decays, START, (y,), sparsity="auto")
+    assert np.isnan(jax.grad(lambda y: jn.standard_errors(fit(y))["tau"])(Y)).all()
 
 
 @pytest.mark.slow

@@ -82,7 +82,8 @@ def only_where(
     """`compute(*operands)`, without a derivative, for the few members that want it."""
     if xp is not np:
         fixed = jax.lax.stop_gradient((operands, otherwise))
-        return jnp.where(wanted, rarely(wanted, lambda: compute(*fixed[0]), fixed[1]), otherwise)
+        computed = rarely(wanted, lambda: jax.lax.stop_gradient(compute(*fixed[0])), fixed[1])
+        return jnp.where(wanted, computed, otherwise)
     if not wanted.any():
         return otherwise
     answer = np.array(otherwise)

@@ -16,8 +16,7 @@ from jaxnewton._curvature.small import MAX_SMALL
 from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._results.formulas import bound_sides
 from jaxnewton._results.profile_search import Visit, Way, distance_to_end
-from jaxnewton._sparse.factor import Factoriser
-from jaxnewton._sparse.on_host import on_host
+from jaxnewton._results.variances import sparse_solve
 
 # w, in standard errors of g. Then c covers 99% of the way to t, and the Hessian loses two digits.
 _WIDTH = 0.1
@@ -72,8 +71,7 @@ def inverse_times(fit: Any, v: Array) -> Array:
         return jnp.full_like(v, jnp.nan)
     rows, cols = jnp.minimum(hess.indices.T, v.size - 1)
     data = jnp.where(free[rows] & free[cols], hess.data, rows == cols)
-    shapes = [(1, v.size), v.shape]
-    return on_host(Factoriser.factor_solve, hess.indices, shapes, data, no_shift, v[None])[0][0]
+    return jnp.asarray(sparse_solve(jnp, data, hess.indices, v[None])[0])
 
 
 def _inner(gradient: Array, column: Array) -> Array:

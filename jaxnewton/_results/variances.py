@@ -92,15 +92,14 @@ def from_sparse(form: Form, values: Any, indices: Any, query: Query) -> Any:
         member = lambda i: jax.tree.map(lambda a: a[i], (values, indices, query))
         return np.stack([from_sparse(form, *member(i)) for i in range(len(values))])
     scale, scaled, on_diagonal, alone = _sparse_with_unit_diagonal(xp, values, indices, query)
-    zeros = xp.zeros_like(scale)
 
     def with_ridge(ridge: Any) -> Any:
         data = (scaled + ridge * on_diagonal).astype(values.dtype)
         if query.rows is None and not form.whole:
-            return on_host(Factoriser.inverse_diagonal, indices, [(n,)], data)[0] * scale * scale
+            found = on_host(Factoriser.inverse_diagonal, indices, [(n,)], data)[0] * scale * scale
+            return found if xp is np else found + _unknown_slope(data)
         rows = xp.diag(scale) if query.rows is None else query.rows * scale[None]
-        solved = on_host(Factoriser.factor_solve, indices, [rows.shape, (n,)], data, zeros, rows)
-        return form.inner(rows, solved[0])
+        return form.inner(rows, sparse_solve(xp, data, indices, rows))
 
     if query.flat is None:
         return with_ridge(0)
@@ -111,6 +110,30 @@ def from_sparse(form: Form, values: Any, indices: Any, query: Query) -> Any:
     determined = (change <= _RIDGE_SHOWS * form.variances(once)) & ~query.depends_on(alone)
     # With a ridge r, a variance is v + c / r, where c is what rounding leaves of a flat direction.
     return xp.where(form.either(~determined), xp.nan, 2 * twice - once)
+
+
+def sparse_solve(xp: Any, values: Any, indices: Any, rows: Any) -> Any:
+    """For each of `rows`, with the positive definite matrix of a BCOO."""
+    n = rows.shape[-1]
+
+    def solve(_: Any, rhs: Any) -> Any:
+        shapes, no_shift = [rhs.shape, (n,)], xp.zeros(n, values.dtype)
+        return on_host(Factoriser.factor_solve, indices, shapes, values, no_shift, rhs)[0]
+
+    if xp is np:
+        return solve(None, rows)
+    row, column = xp.minimum(indices.T, n - 1)
+    times = lambda v: xp.zeros_like(v).at[:, row].add(values[None] * v[:, column])
+    return jax.lax.custom_linear_solve(times, rows, solve, symmetric=True)
+
+
+@jax.custom_jvp
+def _unknown_slope(values: Any) -> Any:
+    """Zero, with a derivative of NaN. That of the inverse's diagonal needs the whole inverse."""
+    return 0 * values[0]
+
+
+_unknown_slope.defjvps(lambda change, *_: np.nan * change.sum())
 
 
 def sparse_nullity(xp: Any, values: Any, indices: Any, held: Any) -> Any:

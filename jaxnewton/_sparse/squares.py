@@ -51,6 +51,11 @@ class SparseSquaresSpec(GroupedSpec):
         return self.products.of_entries.n_colours
 
     @property
+    def share_of_rows(self) -> Array:
+        (m, n), dtype = self.pattern.shape, self.objective.layout.dtype
+        return jnp.asarray(np.maximum(np.bincount(self.pattern.cols, minlength=n), 1) / m, dtype)
+
+    @property
     def least_curvature(self) -> Any:
         """J'J is formed, so its own rounding hides a smaller eigenvalue."""
         return max(super().least_curvature, self.objective.eps**0.85)
