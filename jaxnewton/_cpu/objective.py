@@ -109,8 +109,9 @@ class NativeObjective:
         if self.aux and not spec.has_one_program:
             iterate = solver.state.method.point.x
             self._add("aux", lambda p, x: p.aux(x), [iterate], self.aux, OCCUPIED)
-        # By rows, it holds less than XLA would at any size.
-        if self.module.scratch_bytes > _MAX_SCRATCH_BYTES and not isinstance(sweeps, many.ByRows):
+        # By rows or by members, it holds less than XLA would at any size.
+        is_lean = isinstance(sweeps, many.ByRows) or isinstance(spec, ArrowSpec)
+        if self.module.scratch_bytes > _MAX_SCRATCH_BYTES and not is_lean:
             raise Unsupported("large arrays")
 
     def _place(self, avals: Any, base: str) -> Any:
