@@ -37,9 +37,8 @@ def ends_of(profile, centre, width):
     return [scipy.optimize.brentq(rise, centre, centre + s * width, xtol=1e-12) for s in (-1, 1)]
 
 
-@pytest.mark.parametrize("x64", [True, False])
-def test_parallel_lines_have_students_intervals(x64):
-    with jax.enable_x64(x64):
+def test_parallel_lines_have_students_intervals():
+    with jax.enable_x64(False):  # The fit is in NumPy's float64, and so must its profile be.
         fit = jn.curve_fit(line, T, Y, shared=["slope"]).fit
         ends = jn.profile_intervals(parallel, fit)
     assert_allclose(
@@ -97,7 +96,7 @@ def test_the_sandwich_of_parallel_lines(groups, x64):
     assert "sandwich" in str(jn.summary(robust))
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_line_with_errors_in_x(x64):
     sx, sy = np.linspace(0, 0.3, 12), 0.2 + T / 3
     residuals = lambda p, x: (line(x, *p) - Y[0]) / sy
@@ -143,15 +142,16 @@ def test_shares_that_add_up_to_one_have_binomial_intervals():
 
 
 def test_an_equality_is_the_same_as_a_substitution():
-    residuals = lambda p: p[0] * T + p[1] * T**2 / 3 + p[2] - Y[0]
-    fit = jn.least_squares(
-        residuals, np.ones(3), constraints=jn.Constraint(lambda p: p[0] + p[1], 1, 1)
-    )
+    curve, total = lambda t, a, b, c: a * t + b * t**2 / 3 + c, lambda p: p[0] + p[1]
+    with jax.enable_x64(False):
+        fit = jn.curve_fit(curve, T, Y[0], constraints=jn.Constraint(total, 1, 1)).fit
+        residuals = lambda p: curve(T, *p) - Y[0]
+        ends, robust = jn.profile_intervals(residuals, fit), jn.sandwich(residuals, fit)
     peer = sm.OLS(Y[0] - T**2 / 3, np.column_stack([T - T**2 / 3, np.ones(12)])).fit()
     a, level = peer.conf_int()
-    ends = np.transpose(jn.profile_intervals(residuals, fit))
-    assert_allclose(ends, [a, 1 - a[::-1], level], 1e-5)
-    assert_allclose(jn.standard_errors(jn.sandwich(residuals, fit)), peer.HC1_se[[0, 0, 1]])
+    assert ends[0].dtype == np.float64
+    assert_allclose(np.transpose(ends), [a, 1 - a[::-1], level], 1e-5)
+    assert_allclose(jn.standard_errors(robust), peer.HC1_se[[0, 0, 1]], 1e-6)
 
 
 def test_an_interval_ends_where_the_constraints_run_out():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.stats
 from numpy.testing import assert_allclose
 from problems import status
 
@@ -129,6 +130,16 @@ def test_a_batch_under_jit_has_the_derivatives_of_the_dense_fit():
 def test_the_derivative_of_all_the_errors_is_nan_rather_than_wrong():
     fit = lambda y: jn.least_squares(decays, START, (y,), sparsity="auto")
     assert np.isnan(jax.grad(lambda y: jn.standard_errors(fit(y))["tau"])(Y)).all()
+
+
+@pytest.mark.slow
+def test_the_intervals_cover_the_truth():
+    truth = {"a": np.linspace(5, 15, COUNT), "b": np.zeros(COUNT), "tau": 2.0}
+    y = np.random.default_rng(2).normal(decays(truth, 0, T, np), 0.3, (1000, *Y.shape))
+    fits = jax.vmap(lambda y: jn.least_squares(decays, START, (y,), sparsity="auto"))(y)
+    errors, quantile = jn.standard_errors(fits), scipy.stats.t.ppf(0.975, Y.size - FLAT.size)
+    for name, value in truth.items():
+        assert 0.93 < np.mean(abs(fits.x[name] - value) < quantile * errors[name]) < 0.97
 
 
 @pytest.mark.slow

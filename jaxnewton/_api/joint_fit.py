@@ -90,10 +90,9 @@ class Unknowns(NamedTuple):
     @property
     def order(self) -> np.ndarray:
         """The place of each parameter of a curve, where its own come before the shared ones."""
-        n, joint = self.fit.x.shape[-1], self.fit._joint
-        return np.argsort(
-            np.argsort(np.isin(np.arange(n), joint.shared if joint else ()), stable=True)
-        )
+        if isinstance(self.form, SharedParameters):
+            return np.argsort(self.form.order)
+        return np.arange(self.arrow.shared)
 
     def pack(self, parameters: Any, shifts: Any) -> Any:
         """A vector like z, from an array like x and a number for the shifts."""
@@ -107,9 +106,8 @@ class Unknowns(NamedTuple):
             return self.pack(xp.where(self.is_left_out & ~xp.isfinite(fit.x), 1, fit.x), 0)
         moves = xp.isfinite(fit.fitted_x) & (fit._rows.sigma_x > 0)
         shifts = (fit.fitted_x - fit._rows.x) / xp.where(moves, fit._rows.sigma_x, 1)
-        return self.arrow.join(
-            xp, xp.where(moves, shifts, 0).reshape(-1, self.arrow.members).T, fit.x
-        )
+        shifts = xp.where(moves, shifts, 0).reshape(-1, self.arrow.members).T
+        return self.arrow.join(xp, shifts, fit.x)
 
     def parameters(self, z: Any) -> Any:
         """A row for each curve."""

@@ -106,28 +106,37 @@ def profile_intervals(
     if fit.fitted_x is not None:
         check_takes_x(fun, args)
     with own_precision(fit):
-        if fit._rows is not None and fit._rows.counts is not None:
-            fun, fit = as_plain_squares(fun, fit, options.get("has_aux", False))
-        x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
-        box = _box(bounds, fit, x, layout)
-        if is_joint(fit):
-            ends = of_joint_fit(of or _itself, fun, fit, args, box, level, options)
-        else:
-            if effects is None:
-                options = _with_own_options(fit, layout, box, constants, options)
-            if of is not None or options.get("constraints"):
-                ends = of_function(
-                    of or _itself, fun, fit, effects, args, layout, box, level, options
-                )
-            elif effects is not None:
-                model = Model.trace(fun, layout, effects.x, args, options.pop("sparsity", "auto"))
-                ends = _of_mixed_model(model, fit, box, level, progress, options)
-            else:
-                ends = _of_parameters(fun, fit, args, layout, box, level, options)
-    lower, upper = (
-        jax.device_get(ends) if is_numpy and is_on_host(jax.tree.leaves(ends)[0]) else ends
-    )
-    return lower, upper
+        ends = _find(fun, fit, effects, args, of, level, bounds, progress, constants, options)
+    is_concrete = all(map(is_on_host, jax.tree.leaves(ends)))
+    return jax.device_get(ends) if is_numpy and is_concrete else ends
+
+
+def _find(
+    fun: Callable[..., Any],
+    fit: Result,
+    effects: Effects | None,
+    args: tuple[Any, ...],
+    of: Callable[[Any], Any] | None,
+    level: float,
+    bounds: Any,
+    progress: bool | None,
+    constants: Constants,
+    options: dict[str, Any],
+) -> tuple[Any, Any]:
+    if fit._rows is not None and fit._rows.counts is not None:
+        fun, fit = as_plain_squares(fun, fit, options.get("has_aux", False))
+    x, layout = as_arrays(fit.x, "fit.x", join_lists=False)
+    box = _box(bounds, fit, x, layout)
+    if is_joint(fit):
+        return of_joint_fit(of or _itself, fun, fit, args, box, level, options)
+    if effects is None:
+        options = _with_own_options(fit, layout, box, constants, options)
+    if of is not None or options.get("constraints"):
+        return of_function(of or _itself, fun, fit, effects, args, layout, box, level, options)
+    if effects is None:
+        return _of_parameters(fun, fit, args, layout, box, level, options)
+    model = Model.trace(fun, layout, effects.x, args, options.pop("sparsity", "auto"))
+    return _of_mixed_model(model, fit, box, level, progress, options)
 
 
 def _itself(x: Any) -> Any:

@@ -62,12 +62,12 @@ class SharedParameters(NamedTuple):
         return self.layout if self.layout.width else None
 
     @property
-    def _order(self) -> list[int]:
+    def order(self) -> list[int]:
         """The parameters as the arrow has them."""
         return sorted(range(self.n), key=self.positions.__contains__)
 
     def pack(self, rows: Any, _: float) -> Any:
-        rows, width = rows[:, np.array(self._order)], self.layout.width
+        rows, width = rows[:, np.array(self.order)], self.layout.width
         return self.layout.join(namespace(rows), rows[:, :width], rows[0, width:])
 
     def unpack(self, x: Any) -> Any:
@@ -121,7 +121,7 @@ class SharedParameters(NamedTuple):
         if self.arrow is None:
             shape = self.members, self.n, self.n
             return [namespace(a).broadcast_to(a, shape) for a in (fit.hess, fit.hess_inv)]
-        back = np.argsort(self._order)
+        back = np.argsort(self.order)
         return [matrix[:, back[:, None], back] for matrix in member_matrices(fit)]
 
     def _let_go(self, fit: Any, fixed: Any) -> Result:

@@ -228,7 +228,8 @@ class Levenberg(HalvingMethod):
         base = jnp.maximum(memory.damping, memory.stiffness / _RISE)
         memory = update(
             memory,
-            damping=base * (1 << jnp.minimum(search.rejections, _MAX_REDAMPINGS)),
+            damping=base
+            * (1 << jnp.minimum(search.rejections, _MAX_REDAMPINGS)).astype(base.dtype),
             radius=jnp.clip(search.scaled_norm / 2, _LEAST_RADIUS, memory.radius),
             reviewed=True,
             diagnosed=True,

@@ -70,7 +70,7 @@ def inverse_times(fit: Any, v: Array) -> Array:
     if hess is None:
         return jnp.full_like(v, jnp.nan)
     rows, cols = jnp.minimum(hess.indices.T, v.size - 1)
-    data = jnp.where(free[rows] & free[cols], hess.data, rows == cols)
+    data = jnp.where(free[rows] & free[cols], hess.data, (rows == cols).astype(v.dtype))
     return jnp.asarray(sparse_solve(jnp, data, hess.indices, v[None])[0])
 
 

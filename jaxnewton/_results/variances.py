@@ -94,7 +94,7 @@ def from_sparse(form: Form, values: Any, indices: Any, query: Query) -> Any:
     scale, scaled, on_diagonal, alone = _sparse_with_unit_diagonal(xp, values, indices, query)
 
     def with_ridge(ridge: Any) -> Any:
-        data = (scaled + ridge * on_diagonal).astype(values.dtype)
+        data = xp.where(on_diagonal, scaled + ridge, scaled).astype(values.dtype)
         if query.rows is None and not form.whole:
             found = on_host(Factoriser.inverse_diagonal, indices, [(n,)], data)[0] * scale * scale
             return found if xp is np else found + _unknown_slope(data)
@@ -144,9 +144,11 @@ def sparse_nullity(xp: Any, values: Any, indices: Any, held: Any) -> Any:
         )
     query = Query(None, held, xp.zeros_like(held), None)
     _, scaled, on_diagonal, alone = _sparse_with_unit_diagonal(xp, values, indices, query)
-    data = (scaled + _ridge(values) * on_diagonal).astype(values.dtype)
+    data = xp.where(on_diagonal, scaled + _ridge(values), scaled)
     trace = on_host(Factoriser.inverse_diagonal, indices, [held.shape], data)[0].sum()
-    return (xp.nan_to_num(xp.round(_ridge(values) * trace)) + alone.sum()).astype(np.int32)
+    return xp.nan_to_num(xp.round(_ridge(values) * trace)).astype(np.int32) + alone.sum(
+        dtype=np.int32
+    )
 
 
 def _sparse_with_unit_diagonal(xp: Any, values: Any, indices: Any, query: Query) -> tuple[Any, ...]:
@@ -160,7 +162,7 @@ def _sparse_with_unit_diagonal(xp: Any, values: Any, indices: Any, query: Query)
     coupling = _gather(xp, "maximum", n, row, xp.where(on_diagonal, 0, xp.abs(scaled)))
     alone = _flat_alone(own, coupling, query)
     left_out = (alone | query.held)[row] | (alone | query.held)[column]
-    return scale, xp.where(left_out, on_diagonal, scaled), on_diagonal, alone
+    return scale, xp.where(left_out, on_diagonal.astype(scaled.dtype), scaled), on_diagonal, alone
 
 
 def _ridge(values: Any) -> float:

@@ -273,7 +273,7 @@ def as_result(iteration: Iteration, solution: Solution, calibration: Any, bounds
         hess = iteration.spec.curvature.export(outcome.matrix)
     active = None
     if bounds is not None and outcome.active is not None:
-        on_bounds = outcome.active * (outcome.active != ON_KINK)
+        on_bounds = outcome.active * (outcome.active != ON_KINK).astype(np.int8)
         active = layout.split(on_bounds.astype(jax.dtypes.canonicalize_dtype(int)))
     return Result(
         x=layout.unflatten(point.x),
