@@ -122,6 +122,18 @@ def test_a_fit_and_its_gradient_on_each_device_of_a_shard_map(method):
     assert_allclose(total(mapped), total(jax.vmap(one, (0, None))), rtol=1e-6)
 
 
+def test_each_device_of_a_shard_map_has_its_own_constraint():
+    def corner(sides):
+        disc = jn.Constraint(lambda x: jnp.sum(x * x), upper=sides[0])
+        return jn.minimize(jnp.sum, jnp.array([1.0, 0.3]), constraints=disc).x[:1]
+
+    mapped = jax.shard_map(corner, mesh=line(AxisType.Auto), in_specs=P("d"), out_specs=P("d"))
+    sides = jnp.array([2.0, 8, 18, 32])
+    x, pull_back = jax.vjp(jax.jit(mapped), sides)
+    assert_allclose(x, [-1, -2, -3, -4])
+    assert_allclose(pull_back(jnp.ones(4))[0], 1 / (4 * x))
+
+
 def test_an_objective_that_sums_over_devices_inside_shard_map():
     data = logistic_data(400, 3)
 

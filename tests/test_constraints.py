@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxnewton as jn
+from benchmarks import curves, cutest_constrained
+from benchmarks.constrained import by_nnls, spectra
 from jaxnewton import Constraint, Status
 
 square = lambda x: jnp.sum(x * x)
@@ -242,28 +244,11 @@ def test_nor_does_that_of_infeasibility():
     assert_array_equal(res.status, np.where(gaps > 0, Status.INFEASIBLE, Status.CONVERGED))
 
 
-def spectra(count, noise, dtype=np.float64):
-    rng = np.random.default_rng(2)
-    pure = rng.uniform(size=(40, 6))
-    shares = rng.dirichlet(np.ones(6), count) * (rng.uniform(size=(count, 6)) < 0.5)
-    shares[shares.sum(1) == 0, 0] = 1
-    shares /= shares.sum(1, keepdims=True)
-    mixed = shares @ pure.T + noise * rng.normal(size=(count, 40))
-    return pure.astype(dtype), shares, mixed.astype(dtype)
-
-
 def unmix(pure, mixed, by_bounds=True):
     signs = {"bounds": jn.Bounds(0), "constraints": TOTAL}
     signs = signs if by_bounds else {"constraints": [TOTAL, Constraint(lambda p: p, 0)]}
     start = np.full(6, 1 / 6, pure.dtype)
     return jax.vmap(lambda y: jn.least_squares(lambda p: pure @ p - y, start, **signs))(mixed)
-
-
-def by_nnls(pure, mixed):
-    """With `sum(p) = 1`, `pure p - y` is `(pure - y) p`, whose least norm scales with the sum."""
-    tall = lambda y: np.vstack([pure - y[:, None], np.ones(6)])
-    found = np.array([scipy.optimize.nnls(tall(y), np.eye(41)[-1])[0] for y in mixed])
-    return found / found.sum(1, keepdims=True)
 
 
 @pytest.mark.parametrize("by_bounds", [True, pytest.param(False, marks=pytest.mark.slow)])
@@ -288,8 +273,8 @@ def test_exact_data_have_exact_zeros_though_nothing_pushes_them():
 
 @pytest.mark.slow
 def test_unmixing_in_float32():
-    pure, _, mixed = spectra(2000, 0.01, np.float32)
-    res = unmix(pure, mixed)
+    pure, _, mixed = spectra(2000, 0.01)
+    res = unmix(pure.astype(np.float32), mixed.astype(np.float32))
     assert res.success.all() and res.x.dtype == res.multipliers.dtype == np.float32
     assert_allclose(res.x, by_nnls(pure, mixed), atol=2e-5)
 
@@ -402,6 +387,44 @@ def test_a_result_pickles_without_its_functions():
     loaded = pickle.loads(pickle.dumps(res))
     assert_solves_hs71(loaded)
     assert repr(jn.summary(loaded)) == repr(jn.summary(res))
+
+
+@pytest.mark.slow
+def test_under_strict_promotion():
+    def fit(side):
+        disc = Constraint(square, upper=side)
+        return jn.least_squares(lambda x: x - 2, jnp.ones(2, jnp.float32), constraints=disc)
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        slope = jax.grad(lambda side: fit(side).x[0])(jnp.float32(2))
+        errors = jax.jit(jn.standard_errors)(fit(2))
+    assert_allclose(slope, 1 / 4, rtol=1e-5)
+    assert_allclose(errors, 1, rtol=1e-5)
+
+
+def test_laplace_refuses_them():
+    with pytest.raises(ValueError, match="laplace takes no constraints"):
+        jn.laplace(square, jnp.ones(2), constraints=TOTAL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["HS15", "HS33", "HS54", "HS55", "HS61", "HS106", "HS114"])
+def test_hock_and_schittkowskis_problems(name):
+    problem = cutest_constrained.load(name)
+    res = jn.minimize(problem.fun, problem.x0, bounds=problem.bounds, constraints=problem.limit)
+    assert res.success and res.violation < 1e-9
+    assert cutest_constrained.is_solved(res.fun, cutest_constrained.BEST[name])
+
+
+@pytest.mark.parametrize("name", ["Michaelis-Menten", "decay to a baseline"])
+def test_an_inactive_constraint_costs_no_fit_from_a_start_of_ones(name):
+    curve = curves.CURVES[name]
+    x, y, truth = curves.simulate(curve, 40, 0)
+    idle = Constraint(lambda p: p[0], upper=1e30)
+    fit = lambda x, y: jn.least_squares(
+        lambda p: curve.model(x, *p) - y, np.ones(truth.shape[1]), constraints=idle
+    )
+    assert_allclose(jax.vmap(fit)(x, y).fun, curves.values_by_scipy(curve, x, y, truth), rtol=1e-4)
 
 
 WRONG = [

@@ -15,6 +15,7 @@ from jaxnewton._inputs.layout import as_arrays
 from jaxnewton._methods.base import Method
 from jaxnewton._mixed.in_blocks import MAX_DENSE, Integrand, integrate
 from jaxnewton._mixed.joint import are_cheap, has_products
+from jaxnewton._problem.constraint_forms import is_given
 from jaxnewton._problem.objective import Objective, Params, trace_objective
 from jaxnewton._results.result import Result
 from jaxnewton._run.indices import check_indices
@@ -44,7 +45,8 @@ def laplace(
         args: Further arguments of `fun`. Anything but a tuple counts as one.
         sparsity: As in `minimize`. `"auto"` with no other option has a fast path for a Hessian in
             blocks, as that of random intercepts or slopes is.
-        **options: Any other option of `minimize` but `bounds`. The method must form the Hessian.
+        **options: Any other option of `minimize` but `bounds` and `constraints`. The method must
+            form the Hessian.
 
     Returns:
         The value, and the `Result` of the search for the mode. If that failed, the value is NaN,
@@ -54,12 +56,13 @@ def laplace(
     >>> print(f"{jnp.exp(-value):.3f}", f"{3 * (2 * jnp.pi) ** 0.5:.3f}")
     7.520 7.520
     """
-    if options.pop("bounds", None) is not None:
-        raise ValueError(
-            "laplace takes no bounds: the approximation needs a mode at which the gradient "
-            "vanishes. Transform u so that it is unbounded (a logarithm, say), or put the bounds "
-            "on the outer fit."
-        )
+    for name in ("bounds", "constraints"):
+        if is_given(options.pop(name, None)):
+            raise ValueError(
+                f"laplace takes no {name}: the approximation needs a mode at which the gradient "
+                f"vanishes. Transform u so that it is free (a logarithm, say), or put the {name} "
+                "on the outer fit."
+            )
     method = options.get("method")
     if isinstance(method, Method) and not method.forms_hessian:
         raise ValueError(

@@ -87,9 +87,9 @@ def least_squares(
     x0, layout = as_arrays(constants.remove(x0), "x0")
     _refuse_ambiguous(bounds, layout)
     box = as_box(bounds, x0, layout)
-    x0 = vary_with(box, x0)
     scale = check_loss(loss, loss_scale, "loss_scale", layout.dtype)
     stated = trace_constraints(constraints, x0, layout, box, constants)
+    x0 = vary_with(x0, box, stated)
     options = Options(tol, fscale, maxiter, stop, history, verbose, callback)
     method = Levenberg(stops_early=stop is not None)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxnewton._inputs import checks
 from jaxnewton._inputs.constants import Constants, split_constants
 from jaxnewton._inputs.layout import is_numeric_array
+from jaxnewton._results.formulas import free_slopes
 from jaxnewton._results.result import Result
 from jaxnewton._status import Status
 
@@ -89,9 +90,7 @@ def distinct_minima(results: Result, tol: float | None = None, *, by_value: bool
         # A value of 0 is measured against the terms that cancel in it, and against what is left
         # to gain: on the way to the minimum of x**4, that is about the gradient times x.
         terms = np.fmin(1, np.sum(diagonal(results.hess) * x**2, axis=1)) if is_dense else 1
-        slopes = as_rows(results.jac)
-        if results.active_mask is not None:
-            slopes = np.where(as_rows(results.active_mask) == 0, slopes, 0)
+        slopes = of_members(free_slopes(np, vars(jax.device_get(split_constants(results)[0]))))
         left = np.where(singular[kept], np.abs(np.sum(slopes * x, axis=1)), 0)
         groups = _by_gaps(fun[kept], tol * (np.abs(fun[kept]) + terms) + left)
     else:

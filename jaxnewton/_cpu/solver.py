@@ -33,6 +33,8 @@ from jaxnewton._tracing.mode import without_collection
 _VECTOR_BYTES = 32
 # Unrolled matrices take n^3 instructions, which beyond this n are too slow to compile.
 _MAX_UNROLLED = 6
+# With constraints, unrolling 6 nearly doubles the wait, for a run that is a fifth shorter.
+_MAX_UNROLLED_CONSTRAINED = 3
 # Beyond this n, LAPACK's blocked factorisation soon repays XLA's compilation. Below it, the threads
 # of OpenBLAS, which spin between calls, take more time from XLA's than they save.
 MAX_PARAMETERS = 256
@@ -47,7 +49,8 @@ def lanes_for(dtype: Any) -> int:
 def stages_for(iteration: Iteration, inputs: Inputs, is_single: bool = False) -> "CompiledStages":
     """`inputs` has one member's array types. If it `is_single`, the lanes share that one's work."""
     spec = iteration.spec
-    unrolled = 0 if iteration.method.has_costly_objective else _MAX_UNROLLED
+    unrolled = _MAX_UNROLLED_CONSTRAINED if spec.objective.constraints else _MAX_UNROLLED
+    unrolled = 0 if iteration.method.has_costly_objective else unrolled
     spec = dataclasses.replace(spec, objective=spec.objective.anonymous(), max_small=unrolled)
     avals, structure = jax.tree.flatten(solver_inputs(inputs))
     mode = iteration.mode._replace(threads=1)

@@ -133,7 +133,7 @@ def _trace(functions: Any, p: Any, box: Box | None, numbers_change: bool) -> Imp
     traced = trace_constraints(given if is_list else given[0], p, Layout.of(p), box)
     if traced is None:
         return None
-    (stated, params), example = traced, [jax.ShapeDtypeStruct(p.shape, p.dtype)]
+    (stated, params, _), example = traced, [jax.ShapeDtypeStruct(p.shape, p.dtype)]
     values: Callable[..., Any] = lambda inputs, _: stated.program(params, *inputs)[:1]
     values, numbers = numbers_as_input(values, example) if numbers_change else (values, ())
     function = lambda inputs, own: [*values(inputs, own[0]), *own[1]]

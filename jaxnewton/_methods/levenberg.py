@@ -40,23 +40,14 @@ from jaxnewton._problem.task import Point, Query, Request, Task, Trial
 from jaxnewton._status import RUNNING, Status, first_that_holds, is_success
 from jaxnewton._steps import kinks
 from jaxnewton._steps.active_set import ActiveSet
+from jaxnewton._steps.damping import FALL, LEAST_RADIUS, next_damping, with_linear_sizes
 from jaxnewton._steps.scales import scaled_norm
 from jaxnewton._steps.shift import Shifted, Spectrum, solve_shifted
 from jaxnewton._tracing.types import select, update
 
 _FIRST_DAMPING = 1e-3
-# The factor by which damping rises after a failure, and the most by which it falls after a step.
-_RISE, _FALL = 4, 10
-# Damping under this share of the least curvature changes nothing, and is dropped.
-_NEEDLESS = 0.1
-# The least trust radius, in sizes of the parameters: about enough to double one or reach zero.
-_LEAST_RADIUS = 0.5
-# The residuals count as linear in a parameter if `S[i, i]` is under this share of `J'J[i, i]`, as
-# finite differences also find. It may exceed the radius if it alone would gain this share of f:
-# where it gains less, as for a peak in the wrong place, that loses more fits than it wins.
-_LINEAR, _WORTH_A_LEAP = 1e-3, 0.3
-# Its own step must also be this many sizes. Nearer, one term of a sum takes the others' errors.
-_FAR_OUT = 4
+# The factor by which damping rises after a failure.
+_RISE = 4
 # A step is well predicted if its gain is within this share of the model's.
 _WELL_PREDICTED = 0.25
 # Progress is slow if a step gains less than this share of f (Fletcher and Xu, 1987).
@@ -107,7 +98,7 @@ class Levenberg(HalvingMethod):
         real, no = lambda value: jnp.full((), value, x.dtype), jnp.bool_(False)
         return LevenbergMemory(
             damping=real(_FIRST_DAMPING),
-            radius=real(_LEAST_RADIUS),
+            radius=real(LEAST_RADIUS),
             stiffness=real(0),
             exact=no,
             closing=no,
@@ -230,7 +221,7 @@ class Levenberg(HalvingMethod):
             memory,
             damping=base
             * (1 << jnp.minimum(search.rejections, _MAX_REDAMPINGS)).astype(base.dtype),
-            radius=jnp.clip(search.scaled_norm / 2, _LEAST_RADIUS, memory.radius),
+            radius=jnp.clip(search.scaled_norm / 2, LEAST_RADIUS, memory.radius),
             reviewed=True,
             diagnosed=True,
         )
@@ -300,14 +291,15 @@ def _review(task: Task, state: DescentState) -> LevenbergMemory:
     memory, (before, gauss_newton, newton) = state.memory, state.memory.prediction
     gain = before - state.point.fun
     ratio = gain / jnp.where(memory.exact, newton, gauss_newton)
-    damping = memory.damping * jnp.fmin(jnp.fmax(1 / _FALL, 1 - (2 * ratio - 1) ** 3), 2)
-    least = jnp.maximum(_NEEDLESS * state.progress.min_eigenvalue, task.zero_curvature)
+    damping = next_damping(
+        memory.damping, ratio, state.progress.min_eigenvalue, task.zero_curvature
+    )
     is_long = state.search.scaled_norm > memory.radius / 4
     newton_is_better = jnp.abs(gain - newton) < jnp.abs(gain - gauss_newton)
     return update(
         memory,
         # Damping can hide a long step along a flat valley, so the solve may not end under it.
-        damping=jnp.where((damping < least) | memory.closing, 0, damping),
+        damping=jnp.where(memory.closing, 0, damping),
         radius=memory.radius * jnp.where(is_long & (jnp.abs(ratio - 1) < _WELL_PREDICTED), 2, 1),
         exact=memory.closing | (newton_is_better & (gain < _SLOW * before)),
         reviewed=True,
@@ -326,7 +318,7 @@ def _after_failed_factorisation(task: Task, state: DescentState) -> DescentState
 def _is_last(state: DescentState, diagnosis: Diagnosis) -> Array:
     """Whether the decrement, if it falls nearly as fast again, will be down to its noise."""
     now, before = diagnosis.progress.decrement, state.progress.decrement
-    return now * jnp.fmin(_FALL * now / before, 1) <= diagnosis.floor
+    return now * jnp.fmin(FALL * now / before, 1) <= diagnosis.floor
 
 
 def _crawls(state: DescentState, decrement: Array, closing: Array) -> Array:
@@ -343,15 +335,7 @@ def _still_shrinks(task: Task, state: DescentState, active: ActiveSet, decrement
 
 
 def _with_linear_sizes(task: Task, state: DescentState, active: ActiveSet) -> ActiveSet:
-    """Let a linear parameter that is out by a large factor be put right in one step.
-
-    Otherwise the others make up for it meanwhile: in `Vm * c / (K + c)`, K may cross the pole.
-    """
-    slope, size = jnp.abs(state.point.jac), active.scale.size
-    own_step = slope / active.diagonal
-    is_linear = jnp.abs(_second_diagonal(task, state.hess)) < _LINEAR * active.diagonal
-    leaps = is_linear & (own_step > _FAR_OUT * size)
-    fun, share = state.point.fun, task.spec.share_of_rows
-    leaps &= own_step * slope / 2 > _WORTH_A_LEAP * (fun if share is None else share * fun)
-    size = jnp.where(leaps & (own_step < jnp.inf), own_step / _LEAST_RADIUS, size)
+    point, share, second = state.point, task.spec.share_of_rows, _second_diagonal(task, state.hess)
+    fun = point.fun if share is None else share * point.fun
+    size = with_linear_sizes(active.scale.size, fun, point.jac, active.diagonal, second)
     return active._replace(scale=active.scale._replace(size=size))

@@ -17,7 +17,7 @@ from jaxnewton._problem import differences
 from jaxnewton._problem.black_box import just_inside
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.constraints import Constraints
-from jaxnewton._problem.objective import Params, is_about_tracers
+from jaxnewton._problem.objective import Params, flat_example, is_about_tracers
 from jaxnewton._problem.problem import ProblemSpec
 from jaxnewton._tracing.host import called_back
 from jaxnewton._tracing.lift import Program, lift
@@ -47,6 +47,8 @@ class Constraint:
 class TracedConstraints(NamedTuple):
     constraints: Constraints
     params: tuple[Any, ...]
+    # Traces them again inside `shard_map`, for an x that differs along the given axes.
+    varied: Callable[[frozenset[Any]], Any] | None = None
 
 
 class _Part(NamedTuple):
@@ -64,17 +66,23 @@ def is_given(constraints: Any) -> bool:
 
 
 def trace_constraints(
-    given: Any, x0: Any, layout: Layout, box: Box | None, constants: Constants | None = None
+    given: Any,
+    x0: Any,
+    layout: Layout,
+    box: Box | None,
+    constants: Constants | None = None,
+    axes: frozenset[Any] = frozenset(),
 ) -> TracedConstraints | None:
     """Check the `constraints` argument, as far as it is not traced. `None` if there are none."""
     if isinstance(given, TracedConstraints) or not is_given(given):
         return given or None
     is_list, parts, names = type(given) in (list, tuple), [], []
+    example = flat_example(layout, axes)
     for i, item in enumerate(given if is_list else [given]):
         name = f"constraints[{i}]" if is_list else "constraints"
         fun, lower, upper = read_constraint(item, name, layout)
         of_x = constants.given_to(fun) if constants else fun
-        program, params, is_black_box = _trace(of_x, name, x0, layout, box)
+        program, params, is_black_box = _trace(of_x, name, x0, layout, box, example)
         sides = flat_sides(lower, upper, name, _shape(program), layout.dtype)
         parts.append(_Part(program, params, sides, is_black_box))
         own = getattr(fun, "__name__", "")
@@ -91,11 +99,11 @@ def trace_constraints(
     values = Layout(structure, shapes, (layout.dtype,) * len(parts))
     if not values.n:
         return None
-    program, params = lift(joined, _example(layout), [part[1:3] for part in parts])
+    program, params = lift(joined, example, [part[1:3] for part in parts])
     by_differences = any(part.is_black_box for part in parts)
-    return TracedConstraints(
-        Constraints(program, values.n, by_differences, values, tuple(names)), params
-    )
+    constraints = Constraints(program, values.n, by_differences, values, tuple(names))
+    varied = functools.partial(trace_constraints, given, x0, layout, box, constants)
+    return TracedConstraints(constraints, params, varied)
 
 
 def constrained(
@@ -103,10 +111,10 @@ def constrained(
 ) -> tuple[ProblemSpec, Params]:
     if traced is None:
         return spec, params
-    objective = dataclasses.replace(spec.objective, constraints=traced.constraints)
-    return dataclasses.replace(spec, objective=objective), params._replace(
-        constraints=traced.params
-    )
+    axes = spec.objective.varying_axes
+    constraints, own, _ = traced.varied(axes) if axes and traced.varied else traced
+    objective = dataclasses.replace(spec.objective, constraints=constraints)
+    return dataclasses.replace(spec, objective=objective), params._replace(constraints=own)
 
 
 def read_constraint(item: Any, name: str, layout: Layout) -> tuple[Callable[[Any], Any], Any, Any]:
@@ -153,13 +161,13 @@ def _product(matrix: Any, name: str, layout: Layout) -> Callable[[Any], Array]:
 
 
 def _trace(
-    fun: Callable[[Any], Any], name: str, x0: Any, layout: Layout, box: Box | None
+    fun: Callable[[Any], Any], name: str, x0: Any, layout: Layout, box: Box | None, example: Any
 ) -> tuple[Program, tuple[Any, ...], bool]:
     """As it is; or else with its NumPy calls sent to JAX; or else as a black box."""
 
     def traced(call: Callable[[Any], Any]) -> tuple[Program, tuple[Any, ...]]:
         flat = lambda x, _: [_as_values(call(layout.unflatten(x)), name, layout.dtype, jnp)]
-        return lift(flat, _example(layout), (), fun)
+        return lift(flat, example, (), fun)
 
     try:
         return *traced(fun), False
@@ -169,7 +177,7 @@ def _trace(
     try:
         return *traced(functools.partial(call_with_stand_ins, fun)), False
     except Exception:  # If it is the user's own, the plain call below raises it again.
-        program, params = _trace_black_box(fun, name, x0, layout, box)
+        program, params = _trace_black_box(fun, name, x0, layout, box, example)
     _warn(
         f"{name} cannot be traced by JAX, so it is called from Python and differenced. For speed "
         "and exact derivatives, write it with jax.numpy."
@@ -178,7 +186,7 @@ def _trace(
 
 
 def _trace_black_box(
-    fun: Callable[[Any], Any], name: str, x0: Any, layout: Layout, box: Box | None
+    fun: Callable[[Any], Any], name: str, x0: Any, layout: Layout, box: Box | None, example: Any
 ) -> tuple[Program, tuple[Any, ...]]:
     is_concrete = not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x0, box)))
     start = layout.flatten(x0, np) if is_concrete else np.ones(layout.n, layout.dtype)
@@ -193,7 +201,7 @@ def _trace_black_box(
         size = jnp.abs(layout.flatten(given[0]))
         return [call(x, jnp.where(size > 0, size, 1), given[1])]
 
-    return lift(flat, _example(layout), (x0, box))
+    return lift(flat, example, (x0, box))
 
 
 def _as_values(result: Any, name: str, dtype: np.dtype, xp: Any) -> Any:
@@ -238,10 +246,6 @@ def flat_sides(lower: Any, upper: Any, name: str, shape: Any, dtype: np.dtype) -
 
 def _shape(program: Program) -> tuple[int, ...]:
     return tuple(program.jaxpr.outvars[0].aval.shape)
-
-
-def _example(layout: Layout) -> Any:
-    return jax.ShapeDtypeStruct((layout.n,), layout.dtype)
 
 
 def _warn(text: str) -> None:

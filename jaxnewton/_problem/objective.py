@@ -106,11 +106,11 @@ def trace_objective(
         return [value.astype(x.dtype), *arrays]
 
     axes = frozenset().union(*(varying_axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(x0)))
-    program, params = lift(flat_fun, _example(layout, axes), args, fun)
+    program, params = lift(flat_fun, flat_example(layout, axes), args, fun)
     # Inside shard_map, a device with an objective of its own needs an x of its own.
     if axes := axes | varying_axes(program.jaxpr.outvars[0].aval):
         own = jax.tree.map(lambda a: vary(a, axes) if isinstance(a, jax.Array) else a, args)
-        program, params = lift(flat_fun, _example(layout, axes), own)
+        program, params = lift(flat_fun, flat_example(layout, axes), own)
     if primitives(program.jaxpr) & {"psum", "shard_map"} == {"psum"}:
         raise ValueError(
             "fun sums over a mapped axis, and JAX gives that sum the right gradient only inside "
@@ -132,7 +132,7 @@ def trace_derivative(
     def flat_function(x: Array, args: Any) -> list[Any]:
         return [vary(flatten(_call(name, function, layout.unflatten(x), args), layout), axes)]
 
-    return lift(flat_function, _example(layout, axes), args)
+    return lift(flat_function, flat_example(layout, axes), args)
 
 
 def flatten_gradient(gradient: Any, layout: Layout, xp: Any = jnp) -> Array:
@@ -166,7 +166,7 @@ def _shapes(layout: Layout) -> Any:
     return layout.structure.unflatten(layout.shapes)
 
 
-def _example(layout: Layout, axes: frozenset[Any]) -> Any:
+def flat_example(layout: Layout, axes: frozenset[Any]) -> Any:
     if not axes:
         return jax.ShapeDtypeStruct((layout.n,), layout.dtype)
     return vary(jnp.zeros(layout.n, layout.dtype), axes)

@@ -171,7 +171,7 @@ def _basis(final: Final, local: Local) -> Basis:
     """The solver's own: the inverse of the matrix whose columns are the slots' normals."""
     basis, identity = final.basis, jnp.eye(len(final.slopes), dtype=final.slopes.dtype)
     normals = jnp.concatenate([identity, local.constraints.jacobian])
-    columns = jnp.where(basis.free, identity, normals[jnp.maximum(basis.holders, 0)].T)
+    columns = jnp.where(basis.free[None], identity, normals[jnp.maximum(basis.holders, 0)].T)
     return basis._replace(vectors=_as_inverse(columns, basis.vectors))
 
 

@@ -59,9 +59,10 @@ class Options(NamedTuple):
     callback: Callable[[Iterate], object] | None
 
 
-def vary_with(box: Box | None, x0: Any) -> Any:
-    """Inside `shard_map`, a device with bounds of its own needs an x of its own."""
-    return vary(x0, frozenset().union(*(varying_axes(jax.typeof(side)) for side in box or ())))
+def vary_with(x0: Any, *limits: Any) -> Any:
+    """Inside `shard_map`, a device with bounds or constraints of its own needs an x of its own."""
+    arrays = (leaf for leaf in jax.tree.leaves(limits) if isinstance(leaf, jax.core.Tracer))
+    return vary(x0, frozenset().union(*(varying_axes(jax.typeof(array)) for array in arrays)))
 
 
 def solve(

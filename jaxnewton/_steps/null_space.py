@@ -84,7 +84,7 @@ def eliminate(normals: Array, priority: Array, ease: Array, error: float) -> Bas
         taken = basis.updated(slot, vector, number, effects[:, None] * vector[None], error)
         return select(jnp.max(strengths) > 0, taken, basis), jnp.where(chosen, 0, priority)
 
-    identity = jnp.eye(ease.size, dtype=ease.dtype) + jnp.zeros_like(ease)
+    identity = jnp.diag(jnp.ones_like(ease))
     first = Basis(identity, jnp.full_like(ease, FREE, jnp.int32)), priority
     return lax.while_loop(lambda state: jnp.any(state[1] > 0), take_next, first)[0]
 

@@ -151,7 +151,9 @@ def _leave(qp: Quadratic, solved: Solved, hess: Array, slot: Array) -> tuple[Sol
     least, given = (jnp.sum(d * vector * vector) for d in (qp.least_curvature, qp.given_curvature))
     curvature = jnp.where(own > least, own, jnp.maximum(-own, given))
     shares = jnp.where(basis.free, 0, basis.coordinates(image) / curvature)
-    freed = basis.updated(slot, vector * lax.rsqrt(curvature), FREE, shares[:, None] * vector, 0)
+    freed = basis.updated(
+        slot, vector * lax.rsqrt(curvature), FREE, shares[:, None] * vector[None], 0
+    )
     holder = row_of(basis.holders, slot)
     normal = row_of(qp.normals, jnp.arange(qp.lower.size, dtype=jnp.int32) == holder)
     left = solved._replace(

@@ -46,7 +46,7 @@ class Tolerance(NamedTuple):
     @classmethod
     def at(cls, task: Task, constraints: Linearised, x: Array, unit: Array) -> "Tolerance":
         own, wide = constraints.terms(jnp.abs(x)), constraints.terms(jnp.abs(x) + unit)
-        return cls(ROUNDINGS * task.eps * own, task.eps**0.6 * wide)
+        return cls(ROUNDINGS * task.eps * own, _slack(task) * wide)
 
 
 class Subproblem(NamedTuple):
@@ -132,7 +132,7 @@ def solve_subproblem(
         lower,
         upper,
         jnp.concatenate([in_x, tolerance.rounding]),
-        jnp.concatenate([task.eps**0.6 * size, tolerance.slack]),
+        jnp.concatenate([_slack(task) * size, tolerance.slack]),
         least_curvature(task) * curvature,
         FIRST_SHIFT * metric,
     )
@@ -171,6 +171,11 @@ def least_curvature(task: Task) -> Array:
 
 def elimination_error(task: Task) -> float:
     return float(_jacobian_error(task) ** 0.8)
+
+
+def _slack(task: Task) -> float:
+    """4e-10 in float64, which data rounded to ten digits meet; and 80 roundings in float32."""
+    return float(min(task.eps**0.6, 1e-5))
 
 
 def _jacobian_error(task: Task) -> float:

@@ -8,9 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxnewton._inputs.constants import Constants
 from jaxnewton._inputs.layout import as_arrays, is_numeric_array
+from jaxnewton._problem.constraint_forms import TracedConstraints
+from jaxnewton._results.binding import constraints_of
 from jaxnewton._results.result import Result
 from jaxnewton._results.rows import softened
+from jaxnewton._results.uncertainty import own_precision
 from jaxnewton._status import Status
 from jaxnewton.plot._drawing import BLUE, ORANGE, axes_or_new, mark
 from jaxnewton.plot._reading import as_columns, history_of, two_names
@@ -21,18 +25,27 @@ _CONTOUR_BANDS = 14
 _MARGIN = 0.2
 
 
-def path(fun: Callable[..., Any], result: Result, args: Any = (), ax: Axes | None = None) -> Axes:
+def path(
+    fun: Callable[..., Any],
+    result: Result,
+    args: Any = (),
+    ax: Axes | None = None,
+    *,
+    constraints: Any = None,
+) -> Axes:
     """Plot the iterates of a solve over the contours of its two-parameter objective.
 
     A square marks an iterate reached by a shifted step, and a triangle one reached by a halved (or
     otherwise shortened) step. The contours enclose equal areas, and darker is lower. The view fits
-    the iterates, unless `ax` already has limits set. Bounds are drawn as dashed lines.
+    the iterates, unless `ax` already has limits set. Bounds are drawn as dashed lines. The edges
+    of constraints are solid ones, and what an inequality rules out is hatched.
 
     Args:
         fun: The objective, as passed to `minimize`, or the residuals for `least_squares`.
         result: One result with `history=True`, from any pytree of two numbers.
         args: Further arguments of `fun`. Anything but a tuple counts as one.
         ax: Where to draw. By default, a new figure.
+        constraints: By default, those of the result.
 
     >>> bowl = lambda p: jnp.cosh(p["a"] - 1) + (p["b"] - p["a"]) ** 2
     >>> ax = jn.plot.path(bowl, jn.minimize(bowl, {"a": 3.0, "b": 0.0}, history=True))
@@ -53,6 +66,9 @@ def path(fun: Callable[..., Any], result: Result, args: Any = (), ax: Axes | Non
     if not np.isfinite(points).all():
         raise ValueError("result has NaN or infinite iterates. Solve from a finite x0.")
     objective = _on_plane(fun, result, args)
+    layout = as_arrays(result.x, "result.x", join_lists=False)[1]
+    with own_precision(result):
+        stated = constraints_of(result, constraints, layout, None, Constants({}))
     ax = axes_or_new(ax)
 
     xs = _view(points[:, 0], None if ax.get_autoscalex_on() else ax.get_xlim())
@@ -61,6 +77,9 @@ def path(fun: Callable[..., Any], result: Result, args: Any = (), ax: Axes | Non
         _contours(ax, objective, xs, ys)
     else:
         _within_bounds(ax, objective, xs, ys, np.asarray(result._bounds))
+    if stated is not None:
+        with own_precision(result):
+            _constraints(ax, stated, _grid(xs, ys).astype(layout.dtype))
     ax.plot(*points.T, ".-", color="black", linewidth=1.2, label="iterates")
     # Row 0 is the start, which no step led to.
     reached = points[1:]
@@ -131,8 +150,29 @@ def _within_bounds(
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
 
 
+def _constraints(ax: Axes, stated: TracedConstraints, grid: np.ndarray) -> None:
+    evaluate = lambda x: stated.constraints.program(stated.params, x)
+    found = jax.lax.map(evaluate, jnp.asarray(grid.reshape(-1, 2)))
+    values, lower, upper = (np.asarray(a, float).T.reshape(-1, *grid.shape[:2]) for a in found)
+    plane = grid[0, :, 0], grid[:, 0, 1]
+    excesses, is_inequality = np.concatenate([lower - values, values - upper]), lower < upper
+    is_drawn = np.concatenate([np.ones(len(values), bool), is_inequality[:, 0, 0]])
+    for excess in map(np.ma.masked_invalid, excesses[is_drawn]):
+        if excess.count() and excess.min() < 0 < excess.max():
+            ax.contour(*plane, excess, [0], colors=BLUE, linewidths=1.5)
+    ruled_out = np.any((excesses > 0) & np.concatenate([is_inequality] * 2), axis=0)
+    if ruled_out.any():
+        area = ax.contourf(*plane, 1.0 * ruled_out, [0.5, 1.5], colors="none", hatches=["//"])
+        area.set(edgecolor=(BLUE, 0.35), linewidth=0)
+    ax.plot([], [], color=BLUE, linewidth=1.5, label="constraints")
+
+
+def _grid(xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+    return np.stack(np.meshgrid(xs, ys), axis=-1)
+
+
 def _contours(ax: Axes, objective: Callable[[Any], Any], xs: np.ndarray, ys: np.ndarray) -> None:
-    grid = np.stack(np.meshgrid(xs, ys), axis=-1)
+    grid = _grid(xs, ys)
     # One point at a time: vmap would hold a copy of the objective's work for every point.
     values = np.asarray(jax.lax.map(objective, jnp.asarray(grid.reshape(-1, 2))), float)
     heights = np.ma.masked_invalid(values.reshape(grid.shape[:2]))

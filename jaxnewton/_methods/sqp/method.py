@@ -22,6 +22,7 @@ from jaxnewton._methods.sqp.state import Replan, SqpState
 from jaxnewton._problem.box import Box
 from jaxnewton._problem.task import Point, Query, Request, Task, Trial, plus_one_if
 from jaxnewton._status import Status, first_that_holds
+from jaxnewton._steps.damping import next_damping
 from jaxnewton._steps.subproblem import Tolerance
 from jaxnewton._tracing.types import select, update
 
@@ -157,8 +158,7 @@ def _move(
     if there.is_squares and not defers_second_order(task):
         is_exact |= jnp.all(there.hess[SECOND_ORDER] == 0)
     before, after = (jnp.abs(local.constraints.misses()) for local in (here, there))
-    rounding = Tolerance.at(task, there.constraints, trial.x, state.diagnosed.unit).rounding
-    is_stalled = jnp.any((after > rounding) & (after > before / 2)) & (length <= task.eps**0.5)
+    is_tiny = (length <= task.eps**0.5) & (search.length == 1)
     return update(
         state,
         point=update(
@@ -179,11 +179,19 @@ def _move(
             weights=search.weights,
             hess=here.lagrangian_hessian(not defers_second_order(task)),
             is_quadratic=is_quadratic,
-            is_stalled=is_stalled & (search.length == 1),
+            is_stalled=is_tiny & (after > before / 2),
             is_exact=is_exact,
         ),
-        replan=Replan.first(point.x),
+        replan=update(Replan.first(point.x), shift=_damping(task, state, rise)),
     )
+
+
+def _damping(task: Task, state: SqpState, rise: Array) -> Array:
+    """The least shift at the next iterate. It could hide a long step, so the last have none."""
+    search, progress = state.search, state.diagnosed
+    ratio = rise / (search.length * search.slope / 2)
+    damping = next_damping(search.shift, ratio, progress.min_eigenvalue, task.zero_curvature)
+    return jnp.where((search.scaled_norm < task.eps ** (1 / 3)) | (progress.idle > 0), 0, damping)
 
 
 def _is_short(state: SqpState) -> Array:

@@ -47,7 +47,8 @@ class Local(NamedTuple):
 
     def tamed(self, is_on: Array) -> "Local":
         """Without the infinite curvature that a power such as `x**1.5` has on a bound."""
-        tame = lambda h: jnp.where((is_on[:, None] | is_on[None]) & ~jnp.isfinite(h), 0, h)
+        touches = is_on[:, None] | is_on[None]
+        tame = lambda h: jnp.where(jnp.broadcast_to(touches, h.shape) & ~jnp.isfinite(h), 0, h)
         constraints = self.constraints._replace(curvature=tame(self.constraints.curvature))
         return self._replace(hess=tame(self.hess), constraints=constraints)
 

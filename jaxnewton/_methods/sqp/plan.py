@@ -10,12 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnewton._certificate.diagnosis import Diagnosis, diagnose
+from jaxnewton._curvature.squares import GRAM, SECOND_ORDER
 from jaxnewton._methods.sqp import models
 from jaxnewton._methods.sqp.merit import Search, weights_and_slope
 from jaxnewton._methods.sqp.state import Face, SqpState
+from jaxnewton._problem.problem import ROUNDINGS
 from jaxnewton._problem.task import Task
 from jaxnewton._status import RUNNING, Status, first_that_holds
 from jaxnewton._steps.active_set import ActiveSet
+from jaxnewton._steps.damping import with_linear_sizes
 from jaxnewton._steps.null_space import times
 from jaxnewton._steps.scales import Scale, scaled_norm
 from jaxnewton._steps.shift import SADDLE_RATIO, SHIFT_FACTOR, Evidence
@@ -23,6 +26,7 @@ from jaxnewton._steps.subproblem import (
     Model,
     Subproblem,
     Tolerance,
+    gradient_error,
     least_curvature,
     sizes_for,
     solve_subproblem,
@@ -55,7 +59,8 @@ class _View(NamedTuple):
 def plan(task: Task, state: SqpState) -> SqpState:
     view = _look(task, state)
     sub, search, local, replan = view.sub, _search(task, state, view), state.local, state.replan
-    multipliers, floor = sub.multipliers[len(sub.step) :], jnp.sum(_noise_along(sub) ** 2)
+    multipliers, rounding = sub.multipliers[len(sub.step) :], ROUNDINGS * gradient_error(task)
+    floor = jnp.sum(times(jnp.abs(sub.null), rounding * view.model.slopes) ** 2)
     face = Face(sub.guess, sub.found, sub.sides, multipliers, sub.flattest, view.scale.size, floor)
     shrunk = jnp.maximum(sub.shift / SHIFT_FACTOR**2, task.eps**2)
     planned = update(
@@ -91,6 +96,10 @@ def _look(task: Task, state: SqpState) -> _View:
         lambda: models.of_lagrangian(local, memory.is_exact),
     )
     scale = sizes_for(model, local.constraints, x, state.progress.unit)
+    if local.is_squares:
+        diagonals = (jnp.diagonal(local.hess[part]) for part in (GRAM, SECOND_ORDER))
+        size = with_linear_sizes(scale.size, local.fun, local.gradient, *diagonals)
+        scale = scale._replace(size=jnp.where(memory.is_restoring, scale.size, size))
     tolerance = Tolerance.at(task, local.constraints, x, scale.unit)
     # While the iterates idle, the least shift that will do shows what the curvature is.
     first = jnp.where(state.progress.idle > 0, least_curvature(task), memory.carried)
@@ -137,7 +146,7 @@ def _search(task: Task, state: SqpState, view: _View) -> Search:
     multipliers = (sub.multipliers - sub.found.by_constraint(inflation, len(sub.sides)))[n:]
     has_sign = (multipliers * sub.sides[n:] > 0) | ((c.lower == c.upper) & (sub.sides[n:] != 0))
     multipliers = jnp.where(has_sign, multipliers, 0)
-    noise_in_x = times(jnp.abs(sub.null.T), _noise_along(sub))
+    noise_in_x = times(jnp.abs(sub.null.T), times(jnp.abs(sub.null), sub.noise))
     return update(
         state.search,
         ready=True,
@@ -163,7 +172,7 @@ def _judged(task: Task, state: SqpState, view: _View) -> SqpState:
     memory, sub, diagnosis, x = state.memory, view.sub, view.diagnosis, state.point.x
     misses, is_restoring = jnp.abs(state.local.constraints.misses()), memory.is_restoring
     is_near = jnp.all(misses <= view.tolerance.slack)
-    is_feasible = jnp.all(misses <= view.tolerance.rounding) | (is_near & memory.is_stalled)
+    is_feasible = is_near & jnp.all((misses <= view.tolerance.rounding) | memory.is_stalled)
     is_same = jnp.all(sub.guess.holds(len(sub.sides)) == (sub.sides != 0))
     is_steady, is_regular = _check_multipliers(task, state, view)
     is_settled = is_steady & (is_restoring | (is_feasible & is_same & memory.is_exact))
@@ -234,8 +243,3 @@ def _must_restore(state: SqpState, view: _View, search: Search, is_damped: Array
     # An objective that falls without limit only outside the feasible set has a minimum in it.
     strays = (view.diagnosis.status == int(Status.NO_MINIMUM)) & (now > _FIRST_PROBE)
     return ~state.memory.is_restoring & (now > 0) & ((after > now / 2) | is_far | strays)
-
-
-def _noise_along(sub: Subproblem) -> Array:
-    """The rounding error of the slope along each vector of the null space."""
-    return times(jnp.abs(sub.null), sub.noise)

@@ -10,11 +10,12 @@ from jaxnewton._methods.sqp.merit import Search
 from jaxnewton._methods.sqp.models import Local, distance_weights, violation
 from jaxnewton._problem.task import Point, Task
 from jaxnewton._status import Status, first_that_holds
+from jaxnewton._steps.damping import LEAST_RADIUS
 from jaxnewton._steps.null_space import FREE, Basis
 from jaxnewton._tracing.types import update
 
-# As for `Levenberg`: the first shift, and a radius about enough to double a parameter.
-_FIRST_SHIFT, _FIRST_RADIUS = 1e-3, 0.5
+# The first shift to try where the Hessian needs one, relative to its largest curvature.
+_FIRST_SHIFT = 1e-3
 # The k-th restoration lowers the squared violation by this factor to the power k. So a problem
 # that is infeasible cannot go back and forth between the phases for long.
 _RESTORED = 1e-2
@@ -29,7 +30,7 @@ class Face(NamedTuple):
     multipliers: Array
     flattest: Array
     size: Array
-    # The decrement that the rounding of the gradient alone could show.
+    # The decrement that could come of rounding, where the multipliers cancel the gradient.
     floor: Array
 
 
@@ -42,7 +43,7 @@ class SqpMemory(NamedTuple):
     # The Hessian of the Lagrangian at the last iterate, and whether the step barely changed it.
     hess: Array
     is_quadratic: Array
-    # The last step was tiny, and met the constraints no better.
+    # For each constraint: the last step was tiny, and met it no better.
     is_stalled: Array
     # The model has all of the Hessian, and not J'J alone.
     is_exact: Array
@@ -92,7 +93,15 @@ class SqpState(NamedTuple):
         basis = Basis(jnp.eye(x.size, dtype=x.dtype), jnp.full(x.size, FREE, jnp.int32))
         size, blank = jnp.where(x == 0, 1, jnp.abs(x)), constraints.blank(x)
         memory = SqpMemory(
-            real(_FIRST_RADIUS), real(_FIRST_SHIFT), none, blank.curvature, no, no, no, no, real(1)
+            radius=real(LEAST_RADIUS),
+            carried=real(_FIRST_SHIFT),
+            weights=none,
+            hess=blank.curvature,
+            is_quadratic=no,
+            is_stalled=none > 0,
+            is_exact=no,
+            is_restoring=no,
+            goal=real(1),
         )
         return cls(
             Point.before_evaluating(x),
@@ -129,7 +138,7 @@ class SqpState(NamedTuple):
             is_restoring=is_restoring,
             weights=weights,
             is_quadratic=is_restoring,
-            radius=_FIRST_RADIUS,
+            radius=LEAST_RADIUS,
             carried=_FIRST_SHIFT,
         )
         return update(
