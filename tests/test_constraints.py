@@ -206,6 +206,14 @@ def test_a_constraint_that_is_not_finite_at_the_start_is_named():
     assert "of constraints is not finite" in res.message
 
 
+@pytest.mark.parametrize("lower", [None, 2])
+def test_a_norm_from_zero_where_it_has_no_gradient(lower):
+    limit = Constraint(jnp.linalg.norm, lower, 2)
+    res = jn.minimize(lambda x: square(x - jnp.array([3, 4])), [0.0, 0.0], constraints=limit)
+    assert res.success
+    assert_allclose(res.x, [1.2, 1.6], rtol=1e-8)
+
+
 def test_an_infinite_slope_on_a_bound():
     fun = lambda x: jnp.sqrt(x[0]) + (x[1] - 2) ** 2
     res = jn.minimize(fun, [0.5, 0.5], bounds=jn.Bounds(0), constraints=TOTAL)
@@ -380,6 +388,17 @@ def test_multistart_finds_the_lower_of_two_minima():
 def test_a_stopping_rule_waits_for_feasibility(stop):
     res = jn.minimize(lambda x: 1e-6 * x[0], [-3.0, 1.0], constraints=CIRCLE, stop=stop)
     assert res.success and res.violation < 1e-14
+
+
+@pytest.mark.slow
+def test_a_small_gradient_on_the_way_to_a_vertex_is_no_success():
+    """The multipliers of the vertex balance a linear objective wherever the iterate is."""
+    fit = lambda start: jn.minimize(
+        jnp.sum, start, constraints=Constraint(lambda x: x**3, 1), stop=jn.Stop(gtol=0.1)
+    )
+    res = jax.vmap(fit)(np.random.default_rng(0).uniform(2, 9, (20, 2)))
+    assert res.success.all()
+    assert_allclose(res.x, 1)
 
 
 def test_a_result_pickles_without_its_functions():

@@ -130,7 +130,7 @@ class DescentMethod(Method):
         status = first_that_holds((stale, RUNNING), otherwise=planned.point.status)
         planned = planned._replace(point=update(planned.point, status=status))
         assert task.box is not None
-        on_bound = ((point.x <= task.box.lower) | (point.x >= task.box.upper)) & ~task.box.fixed
+        on_bound = task.box.is_on(point.x) & ~task.box.fixed
         is_claimed = status == int(Status.CONVERGED)
         search = update(planned.search, rejections=jnp.where(is_claimed, 0, search.rejections))
         return _test_bounds(task, planned._replace(search=search), on_bound & is_claimed)

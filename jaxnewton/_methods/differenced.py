@@ -103,7 +103,7 @@ class Differences(NamedTuple):
 
 def on_bound(task: Task, x: Array) -> Array:
     box = task.box
-    return jnp.zeros_like(x, bool) if box is None else (x <= box.lower) | (x >= box.upper)
+    return jnp.zeros_like(x, bool) if box is None else box.is_on(x)
 
 
 def _in_errors(task: Task, point: Point) -> Array:

@@ -124,7 +124,7 @@ def has_fallen(task: Task, point: Point, search: Search, trial: Trial) -> Array:
     """Armijo's test, `rise <= c g's`; or, where rounding hides the fall, one on the slopes."""
     direction, length, noise = search.direction, search.length, search.noise
     if task.box is not None:
-        clipped = (trial.x <= task.box.lower) | (trial.x >= task.box.upper)
+        clipped = task.box.is_on(trial.x)
         direction = jnp.where(clipped, (trial.x - point.x) / length, direction)
     slope, rise = slope_along(point.jac, direction, task), trial.fun - point.fun
     visibly = (rise < 0) & (rise <= SUFFICIENT_DECREASE * length * slope)

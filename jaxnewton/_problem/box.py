@@ -22,6 +22,9 @@ class Box(NamedTuple):
     def clip(self, x: Array) -> Array:
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 
+    def is_on(self, x: Array) -> Array:
+        return (x <= self.lower) | (x >= self.upper)
+
     def room(self, x: Array, direction: Array) -> Array:
         """How far each parameter can go the way that `direction` points."""
         return jnp.where(direction > 0, self.upper - x, x - self.lower)

@@ -30,6 +30,19 @@ class Linearised(NamedTuple):
         values = self.values if step is None else self.values + self.change(step)
         return Box(self.lower, self.upper).clip(values) - values
 
+    def gaps(self, sides: Array) -> Array:
+        """How far each is from its lower side if `sides` is 1, or its upper if -1; or its miss."""
+        side = jnp.where(sides > 0, self.lower, self.upper)
+        return jnp.abs(jnp.where(sides == 0, self.misses(), side - self.values))
+
+    def without_idle_nans(self) -> "Linearised":
+        """A constraint that is clear of its sides may lack a gradient, as `norm(x)` does at 0."""
+        margin = float(jnp.finfo(self.values.dtype).eps) ** 0.5 * jnp.abs(self.values)
+        is_clear = jnp.minimum(*(jnp.abs(self.values - side) for side in self[1:3])) > margin
+        is_tamed = is_clear[:, None] & ~jnp.isfinite(self.jacobian)
+        curvature = jnp.where(jnp.any(is_tamed) & ~jnp.isfinite(self.curvature), 0, self.curvature)
+        return self._replace(jacobian=jnp.where(is_tamed, 0, self.jacobian), curvature=curvature)
+
     def change(self, step: Array) -> Array:
         return jnp.sum(self.jacobian * step[None], axis=1)
 

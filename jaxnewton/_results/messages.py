@@ -43,8 +43,7 @@ _INVALID_SIDES = (
     "Check the sides."
 )
 _BROKEN_CONSTRAINT = (
-    "The value or the gradient of {name} is not finite (NaN or inf) at x0. Start inside its "
-    "domain. For a norm, constrain its square, which has a gradient at 0."
+    "The value or the gradient of {name} is not finite (NaN or inf) at x0. Start inside its domain."
 )
 _ACROSS_A_KINK = (
     "The fit ended on a kink of the model, where no step is lower but the slope is not zero. "

@@ -118,7 +118,7 @@ def solve_subproblem(
     # A bound takes its own slot, so it goes first. Equalities that were redundant go last.
     priority = jnp.where(jnp.arange(len(lower)) < n, 3, jnp.where(sides != 0, 2, 1))
     ease = lax.rsqrt(curvature + task.eps * metric)
-    ease *= jnp.where((x <= box.lower) | (x >= box.upper), task.eps**0.25, 1).astype(x.dtype)
+    ease *= jnp.where(box.is_on(x), task.eps**0.25, 1).astype(x.dtype)
     guess = eliminate(normals, jnp.where(is_held, priority, 0).astype(jnp.int32), ease, error)
     shift, basis = _shifted_until_definite(guess, model.hess, metric, *shifts)
     root = jnp.sqrt(jnp.where(shift == 0, curvature, metric))

@@ -74,10 +74,14 @@ class ConstrainedIteration(Iteration):
         inner: SqpState = state.method
         outcome, face, x = super().finish(inputs, state), inner.face, inner.point.x
         c, n = inner.local.constraints, len(x)
-        is_active = face.guess.holds(len(face.sides)) & ~inner.memory.is_restoring
+        task = self.task(inputs)
+        assert task.box is not None
+        slack = Tolerance.at(task, c, x, inner.diagnosed.unit).slack
+        # A solve that has failed may not have reached its working set.
+        is_on = jnp.concatenate([task.box.is_on(x), c.gaps(face.sides[n:]) <= slack])
+        is_active = is_on & face.guess.holds(len(face.sides)) & ~inner.memory.is_restoring
         active = jnp.where(is_active, -face.sides, 0).astype(jnp.int8)
         multipliers = jnp.where(is_active[n:], face.multipliers, 0)
-        slack = Tolerance.at(self.task(inputs), c, x, inner.diagnosed.unit).slack
         final = Final(
             multipliers,
             c.values,

@@ -67,7 +67,7 @@ class Search(NamedTuple):
         """Whether the step puts a parameter on a bound or on zero. However short, it is taken."""
         assert task.box is not None
         there = self.trial(task, x)
-        is_exact = (there == 0) | (there == task.box.lower) | (there == task.box.upper)
+        is_exact = (there == 0) | task.box.is_on(there)
         return jnp.any(is_exact & (there != x))
 
     def rise(self, is_restoring: Array, here: Local, there: Local) -> Array:

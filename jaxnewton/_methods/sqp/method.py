@@ -62,7 +62,7 @@ class Sqp(Method):
         """`hess` is the objective's, and with it the `Linearised` constraints."""
         there = Local(trial.fun, trial.jac, hess[0], hess[1], state.search.multipliers)
         assert task.box is not None
-        there = there.tamed((trial.x <= task.box.lower) | (trial.x >= task.box.upper))
+        there = there.tamed(task.box.is_on(trial.x))
         state = select(state.search.ready, self._move_or_reject(task, state, trial, there), state)
         due = state.point.running & ~state.search.ready
         return lax.cond(due, lambda state: plan(task, state), lambda state: state, state)
@@ -157,7 +157,8 @@ def _move(
     is_exact = _is_short(state) | (not there.is_squares)
     if there.is_squares and not defers_second_order(task):
         is_exact |= jnp.all(there.hess[SECOND_ORDER] == 0)
-    before, after = (jnp.abs(local.constraints.misses()) for local in (here, there))
+    sides = state.face.sides[len(point.x) :]
+    before, after = (local.constraints.gaps(sides) for local in (here, there))
     is_tiny = (length <= task.eps**0.5) & (search.length == 1)
     return update(
         state,

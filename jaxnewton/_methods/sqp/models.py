@@ -49,7 +49,8 @@ class Local(NamedTuple):
         """Without the infinite curvature that a power such as `x**1.5` has on a bound."""
         touches = is_on[:, None] | is_on[None]
         tame = lambda h: jnp.where(jnp.broadcast_to(touches, h.shape) & ~jnp.isfinite(h), 0, h)
-        constraints = self.constraints._replace(curvature=tame(self.constraints.curvature))
+        constraints = self.constraints.without_idle_nans()
+        constraints = constraints._replace(curvature=tame(constraints.curvature))
         return self._replace(hess=tame(self.hess), constraints=constraints)
 
     def without_multipliers(self) -> "Local":

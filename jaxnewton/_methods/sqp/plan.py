@@ -170,12 +170,14 @@ def _search(task: Task, state: SqpState, view: _View) -> Search:
 def _judged(task: Task, state: SqpState, view: _View) -> SqpState:
     """With the diagnosis of its iterate: ended, or with a probe to plan, or as it is."""
     memory, sub, diagnosis, x = state.memory, view.sub, view.diagnosis, state.point.x
-    misses, is_restoring = jnp.abs(state.local.constraints.misses()), memory.is_restoring
-    is_near = jnp.all(misses <= view.tolerance.slack)
-    is_feasible = is_near & jnp.all((misses <= view.tolerance.rounding) | memory.is_stalled)
+    gaps, is_restoring = state.local.constraints.gaps(sub.sides[len(x) :]), memory.is_restoring
+    is_near = jnp.all(gaps <= view.tolerance.slack)
+    # It is feasible, and on each constraint and bound that has a multiplier.
+    is_there = is_near & jnp.all((gaps <= view.tolerance.rounding) | memory.is_stalled)
+    is_there &= jnp.all((sub.sides[: len(x)] == 0) | (sub.step == 0))
     is_same = jnp.all(sub.guess.holds(len(sub.sides)) == (sub.sides != 0))
     is_steady, is_regular = _check_multipliers(task, state, view)
-    is_settled = is_steady & (is_restoring | (is_feasible & is_same & memory.is_exact))
+    is_settled = is_steady & (is_restoring | (is_there & is_same & memory.is_exact))
     is_definite = (sub.min_eigenvalue > least_curvature(task)) & is_regular
     kind = first_that_holds(
         (~is_settled | is_restoring | ((sub.shift > 0) & is_definite), RUNNING),
