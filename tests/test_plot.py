@@ -258,11 +258,10 @@ def test_path_draws_the_box_of_a_least_squares_fit():
 
 
 def test_a_path_shows_the_edge_of_its_constraint_and_what_that_rules_out():
-    fun = lambda x: x[0] + x[1]
-    disc = jn.Constraint(lambda x: x @ x, upper=1)
-    ax = jn.plot.path(fun, jn.minimize(fun, [1.5, 1.0], constraints=disc, history=True))
+    fun, limit = lambda x: x @ x, jn.Constraint(jnp.sum, lower=1)
+    ax = jn.plot.path(fun, jn.minimize(fun, [-1.0, -2.0], constraints=limit, history=True))
     edge, hatched = ax.collections[-2:]
-    np.testing.assert_allclose(np.hypot(*edge.get_paths()[0].vertices.T), 1, atol=1e-3)
-    assert hatched.get_paths()[0].contains_point((1.5, 1.0))
-    assert not hatched.get_paths()[0].contains_point((0.0, 0.0))
+    np.testing.assert_allclose(edge.get_paths()[0].vertices.sum(1), 1)
+    assert hatched.get_paths()[0].contains_point((0.3, 0.3))
+    assert not hatched.get_paths()[0].contains_point((0.7, 0.7))
     assert "constraints" in [text.get_text() for text in ax.get_legend().get_texts()]

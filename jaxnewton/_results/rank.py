@@ -59,7 +59,10 @@ def inverse(xp: Any, hess: Any, held: Any) -> Any:
 
 
 def with_unit_diagonal(xp: Any, hess: Any, held: Any) -> tuple[Any, Any]:
-    scale, identity = unit_scale(xp, diagonal(xp, hess), held), np.eye(hess.shape[-1], dtype=bool)
+    scale, identity = (
+        unit_scale(xp, diagonal(xp, hess), held),
+        np.eye(hess.shape[-1], dtype=hess.dtype),
+    )
     return scale, xp.where(either(held), identity, hess * scale[..., None] * scale[..., None, :])
 
 

@@ -120,7 +120,8 @@ def greatest(scores: Array) -> tuple[Array, Array]:
 
 def row_of(array: Array, mask: Array) -> Array:
     """The one row that is marked. Unlike an index, a mask may differ between lanes at no cost."""
-    return jnp.sum(jnp.where(mask if array.ndim == 1 else mask[:, None], array, 0), axis=0)
+    marked = jnp.where(mask if array.ndim == 1 else mask[:, None], array, 0)
+    return jnp.sum(marked, axis=0, dtype=array.dtype)
 
 
 def times(matrix: Array, v: Array) -> Array:

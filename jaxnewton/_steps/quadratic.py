@@ -95,7 +95,7 @@ def _exchange(qp: Quadratic, state: _State, error: float) -> _State:
         )
         state = update(state, entering=entering, pull=state.pull + side * length)
         enters = ~is_wrong & (whole <= partial)
-        is_equality = row_of(jnp.where(qp.lower == qp.upper, 1, 0), entering) > 0
+        is_equality = jnp.any(entering & (qp.lower == qp.upper))
         entered = _enter(moved, entering, side, is_equality, state.pull, effects, direction, error)
         wrongness = -pushes * lax.rsqrt(times(basis.vectors**2, qp.given_curvature))
         leaving, _ = greatest(jnp.where(is_wrong, wrongness, -ratios))
