@@ -40,7 +40,7 @@ class Problem(NamedTuple):
 
 
 def load(name: str) -> Problem:
-    source = getattr(import_family("constrained_minimisation"), name)()
+    source = getattr(import_family("constrained_minimisation", name.lower()), name)()
     x0 = np.asarray(source.y0, float)
     values = lambda x: jnp.concatenate([a.ravel() for a in jax.tree.leaves(source.constraint(x))])
     equalities, inequalities = (

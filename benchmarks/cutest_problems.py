@@ -41,18 +41,19 @@ def is_minimum(x: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> bool
     return bool(values[0] > -1e-8 and np.all(np.abs(step) <= 1e-4 * (np.abs(x) + 1)))
 
 
-def import_family(family: str) -> Any:
-    """Skip the two parent `__init__` files, which take minutes to build every other problem."""
+def import_family(family: str, member: str | None = None) -> Any:
+    """Or one module of it. The `__init__` files above, which take minutes, are skipped."""
     spec = importlib.util.find_spec("sif2jax")
     if spec is None or spec.origin is None:
         raise ImportError('The CUTEst problems need sif2jax: pip install ".[bench]"')
     root = Path(spec.origin).parent
-    for name, path in (("sif2jax", root), ("sif2jax.cutest", root / "cutest")):
-        package = types.ModuleType(name)
-        package.__path__ = [str(path)]
+    parts = ["sif2jax", "cutest", f"_{family}", *([member] if member else [])]
+    for depth in range(1, len(parts)):
+        package = types.ModuleType(name := ".".join(parts[:depth]))
+        package.__path__ = [str(root.joinpath(*parts[1:depth]))]
         package.__spec__ = spec
         sys.modules.setdefault(name, package)
-    return importlib.import_module(f"sif2jax.cutest._{family}")
+    return importlib.import_module(".".join(parts))
 
 
 @functools.cache
