@@ -115,6 +115,19 @@ def report(runs: dict[str, dict[str, list[Run]]], solvers: list[str]) -> None:
             print(f"\n{name}, {title}: {', '.join(listed) or 'none'}")
 
 
+def compare(description: str, run_all: Callable[..., Any], solvers: Any, problems: Any) -> None:
+    """The command line of a family of problems, which `run_all` solves one at a time."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--perturbed", type=int, default=3, help="further starts for each problem")
+    parser.add_argument("--solvers", nargs="+", default=list(solvers), choices=list(solvers))
+    parser.add_argument("--problems", nargs="+", default=list(problems), choices=list(problems))
+    options = parser.parse_args()
+    run = functools.partial(run_all, options.solvers, options.perturbed)
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
+        runs = dict(zip(options.problems, workers.map(run, options.problems), strict=True))
+    report(runs, options.solvers)
+
+
 def draw_profile(runs: dict[str, dict[str, list[Run]]], solvers: list[str], path: str) -> None:
     """Dolan and More's performance profile, in iterations."""
     from matplotlib.figure import Figure

@@ -6,14 +6,11 @@ python -m benchmarks.cutest_bounded [--perturbed N] [--solvers NAME ...] [--prob
 L-BFGS-B, TNC or trust-constr reached from the standard start.
 """
 
-import argparse
 import csv
 import functools
-import multiprocessing
 import warnings
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +19,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxnewton as jn
-from benchmarks.cutest import Run, report
+from benchmarks.cutest import Run, compare
 from benchmarks.cutest_problems import import_family, is_minimum, is_solved
 
 with Path(__file__).with_suffix(".csv").open() as table:
@@ -102,17 +99,5 @@ def run_all(solvers: list[str], perturbed: int, title: str) -> dict[str, list[Ru
     return runs
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--perturbed", type=int, default=3, help="further starts for each problem")
-    parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=list(SOLVERS))
-    parser.add_argument("--problems", nargs="+", default=list(BEST), choices=list(BEST))
-    options = parser.parse_args()
-    run = functools.partial(run_all, options.solvers, options.perturbed)
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
-        runs = dict(zip(options.problems, workers.map(run, options.problems), strict=True))
-    report(runs, options.solvers)
-
-
 if __name__ == "__main__":
-    main()
+    compare(__doc__, run_all, SOLVERS, BEST)

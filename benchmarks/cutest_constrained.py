@@ -6,14 +6,10 @@ python -m benchmarks.cutest_constrained [--perturbed N] [--solvers NAME ...] [--
 SciPy's SLSQP reached from the standard start, at a point that is feasible to 1e-6.
 """
 
-import argparse
 import csv
-import functools
-import multiprocessing
 import warnings
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +20,7 @@ import scipy.linalg
 import scipy.optimize
 
 import jaxnewton as jn
-from benchmarks.cutest import Run, report
+from benchmarks.cutest import Run, compare
 from benchmarks.cutest_problems import import_family, is_solved
 
 FEASIBLE = 1e-6
@@ -61,8 +57,13 @@ def ours(problem: Problem) -> Callable[..., Any]:
     return solve
 
 
+def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    jitted = jax.jit(function)
+    return lambda x: jax.device_get(jitted(x))
+
+
 def by_slsqp(problem: Problem) -> Callable[..., Any]:
-    limit, on_host = problem.limit, lambda f: lambda x, f=jax.jit(f): jax.device_get(f(x))  # noqa: B008
+    limit = problem.limit
     limits = scipy.optimize.NonlinearConstraint(
         on_host(limit.fun), limit.lower, limit.upper, on_host(jax.jacfwd(limit.fun))
     )
@@ -124,7 +125,8 @@ def run_all(solvers: list[str], perturbed: int, title: str) -> dict[str, list[Ru
         jax.jacfwd(limit.fun),
         *map(jax.hessian, (fun, limit.fun)),
     )
-    evaluate = jax.jit(lambda x: [function(x) for function in functions])
+    # One objective is 8,000 operations long, and XLA takes many minutes over its Hessian.
+    evaluate = lambda x: [function(x) for function in functions]
     runs: dict[str, list[Run]] = {name: [] for name in solvers}
     for name in solvers:
         solve = SOLVERS[name](problem)
@@ -143,17 +145,5 @@ def run_all(solvers: list[str], perturbed: int, title: str) -> dict[str, list[Ru
     return runs
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--perturbed", type=int, default=3, help="further starts for each problem")
-    parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=list(SOLVERS))
-    parser.add_argument("--problems", nargs="+", default=list(BEST), choices=list(BEST))
-    options = parser.parse_args()
-    run = functools.partial(run_all, options.solvers, options.perturbed)
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
-        runs = dict(zip(options.problems, workers.map(run, options.problems), strict=True))
-    report(runs, options.solvers)
-
-
 if __name__ == "__main__":
-    main()
+    compare(__doc__, run_all, SOLVERS, BEST)

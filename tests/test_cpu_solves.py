@@ -51,8 +51,9 @@ def assert_agree(native, plain):
     for name in ("x", "fun", "hess", "hess_inv"):
         a, b = (np.asarray(getattr(result, name))[plain.success] for result in (native, plain))
         # A member whose derivative was NaN has been solved again, by differences.
-        is_rough = name == "hess" and np.any((plain.nfev > plain.njev) & plain.success)
-        assert_allclose(a, b, rtol=1e-6, atol=1e-6 * abs(b).max() if is_rough else 1e-7)
+        is_rough = np.asarray(plain.nfev > plain.njev)[plain.success] & (name == "hess")
+        assert_allclose(a[~is_rough], b[~is_rough], rtol=1e-6, atol=1e-7)
+        assert_allclose(a[is_rough], b[is_rough], rtol=1e-6, atol=1e-6 * abs(b).max(initial=0))
 
 
 def path_of(function, *arguments):

@@ -42,7 +42,8 @@ def stretched(x, a, T, b):
 
 
 def planck(nu, T):
-    return 1.4725e-50 * nu**3 / (np.exp(4.8e-11 * nu / T) - 1)
+    with np.errstate(over="ignore"):  # The overflow is the point of this model.
+        return 1.4725e-50 * nu**3 / (np.exp(4.8e-11 * nu / T) - 1)
 
 
 def peak(x, a, mid, width):

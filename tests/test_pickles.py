@@ -27,7 +27,9 @@ def third():
     return pickle.loads((DATA / "third_release.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", ["result_0.1.0", "second_release", "third_release"])
+@pytest.mark.parametrize(
+    "name", ["result_0.1.0", "second_release", "third_release", "fourth_release"]
+)
 def test_unpickling_may_be_the_first_import(name):
     script = f"import pickle; print(pickle.load(open({str(DATA / name)!r} + '.pickle', 'rb')))"
     shown = subprocess.check_output([sys.executable, "-c", script], cwd=DATA.parents[1], text=True)
@@ -56,6 +58,23 @@ def test_masked_robust_and_mixed_fits(third):
     assert third["minima"].counts.sum() == 3 and third["newt"].f == 1
     assert third["bounds"] == jn.Bounds(0, 9)
     assert jax.tree.structure(third["optax"]) == jax.tree.structure(jn.optax.newton().init(1.0))
+
+
+def test_constrained_and_global_fits():
+    stored = pickle.loads((DATA / "fourth_release.pickle").read_bytes())
+    p = np.array([0.2, 0.5, 0.3])  # Of 100 counts.
+    assert_allclose(jn.covariance(stored["shares"]), (np.diag(p) - np.outer(p, p)) / 100, rtol=1e-6)
+    assert_allclose(stored["shares"].multipliers, -100)
+    assert "Active constraints" in repr(stored["summary"])
+    assert stored["constraint"] == jn.Constraint(np.sum, 1, 1)
+    # Parallel lines through (0, 1), (1, 3) and (2, 4), and 1 higher; and the mean of 1, 3 and 4.
+    assert_allclose(stored["shared"][0], [[7 / 6, 3 / 2], [13 / 6, 3 / 2]])
+    assert jn.summary(stored["shared"].fit).dof == 3
+    assert_allclose(jn.covariance(stored["counts"].fit), 8 / 9)
+    assert "Poisson" in repr(jn.summary(stored["counts"].fit))
+    # Three points on y = 1 + x, with errors of 1 in both.
+    assert_allclose(stored["errors_in_x"].fitted_x, [0, 1, 2], atol=1e-9)
+    assert_allclose(jn.standard_errors(stored["errors_in_x"].fit)[1], 1)
 
 
 def test_a_least_squares_fit(stored):

@@ -67,9 +67,6 @@ class Constraints:
     values: Layout | None = None
     names: tuple[str, ...] = ()
 
-    def without_program(self) -> "Constraints":
-        return dataclasses.replace(self, program=Program(None, None))
-
     def anonymous(self) -> "Constraints":
         """All that a method knows of them."""
         return Constraints(Program(None, None), self.count, self.by_differences)

@@ -16,6 +16,7 @@ from jaxnewton._results.formulas import product
 # A batch's result has a copy of the constraints' arrays for each member. So it keeps them only if
 # they have at most this many numbers.
 _MAX_REMEMBERED = 10_000
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -39,18 +40,19 @@ class Binding:
     # others has a row in `tangents`: the move that raises it by 1 and keeps those constraints.
     is_dependent: Any
     tangents: Any
-    # The constraints themselves, to be imposed again. A pickle has their names and shapes alone.
-    params: Any
-    stated: Constraints = dataclasses.field(metadata={"static": True})
+    # The name and the shape of each constraint.
+    labels: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata=_STATIC)
+    # The constraints themselves, to be imposed again. A pickle leaves them out.
+    stated: Constraints | None = dataclasses.field(metadata=_STATIC)
+    params: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "params": None, "stated": self.stated.without_program()}
+        return {**vars(self), "params": None, "stated": None}
 
     def names(self) -> list[str]:
         """One for each entry."""
-        assert self.stated.values is not None
         names = []
-        for name, shape in zip(self.stated.names, self.stated.values.shapes, strict=True):
+        for name, shape in self.labels:
             head, _, function = name.partition(" ")
             places = (list(index) or "" for index in np.ndindex(shape))
             names += [f"{head}{place} {function}".strip() for place in places]

@@ -31,6 +31,8 @@ def with_second_attempt(
     aux, further = first.aux[: len(second.aux)], first.aux[len(second.aux) :]
     first = jax.device_get(dataclasses.replace(first, aux=aux))
     is_lower = (second.nit > 0) & (second.fun < np.ravel(first.fun)[members])
+    if second._binding is not None:  # Off the constraints, a low value is no gain.
+        is_lower &= ~second._binding.is_missed.any(-1)
     taken = np.ravel(is_taken(second) if is_taken else second.success | is_lower)
 
     def merge(old: Any, new: Any) -> Any:

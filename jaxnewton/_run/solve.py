@@ -312,7 +312,7 @@ def _of_constraints(stated: Constraints | None, final: Final) -> dict[str, Any]:
         final.slopes,
         is_dependent,
         tangents=final.basis.vectors * (~is_dependent[..., None]).astype(final.slopes.dtype),
-        params=None,
+        labels=tuple(zip(stated.names, stated.values.shapes, strict=True)),
         stated=stated,
     )
     multipliers, violation = stated.values.split(final.multipliers), abs(final.misses).max(-1)

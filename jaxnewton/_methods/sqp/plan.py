@@ -191,7 +191,9 @@ def _judged(task: Task, state: SqpState, view: _View) -> SqpState:
     is_stagnant = diagnosis.stagnant & may_idle
     least = jnp.maximum(task.zero_curvature, SADDLE_RATIO * diagnosis.step_size)
     is_saddle = -sub.min_eigenvalue > least
-    has_probed = (state.replan.probes > 0) | jnp.all(sub.flattest == 0)
+    size = jnp.maximum(view.scale.size, diagnosis.span)
+    aside = sub.flattest * (_FIRST_PROBE / scaled_norm(size, sub.flattest))
+    has_probed = (state.replan.probes > 0) | ~jnp.any(jnp.abs(aside) > 0)
     dead_end = first_that_holds((is_saddle, Status.INDEFINITE), otherwise=Status.SINGULAR)
     has_converged = (diagnosis.status == int(Status.CONVERGED)) & is_settled
     has_converged &= ~state.search.lands(task, x)
@@ -202,8 +204,6 @@ def _judged(task: Task, state: SqpState, view: _View) -> SqpState:
         (diagnosis.status == int(Status.NO_MINIMUM), Status.NO_MINIMUM),
         (is_stagnant & has_probed, progress.failure(dead_end)),
     )
-    size = jnp.maximum(view.scale.size, diagnosis.span)
-    aside = sub.flattest * (_FIRST_PROBE / scaled_norm(size, sub.flattest))
     replan = update(state.replan, aside=jnp.where(jnp.sum(view.bent * aside) < 0, -aside, aside))
     probing = update(state, search=update(state.search, ready=False), replan=replan)
     probes = (is_saddle | is_stagnant) & ~has_probed & (status == RUNNING)
