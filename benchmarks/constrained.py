@@ -67,7 +67,9 @@ def unmixing(count: int) -> tuple[Any, np.ndarray, dict[str, Any]]:
     @jax.jit
     def by_qpax(mixed: Any, tol: float) -> jax.Array:
         limits = ones, np.ones(1), -np.eye(SHARES), np.zeros(SHARES)
-        return jax.vmap(lambda q: qpax.solve_qp(gram, q, *limits, solver_tol=tol)[0])(-mixed @ pure)
+        # At this accuracy its implicit backend takes half the time of the default.
+        solve = lambda q: qpax.solve_qp(gram, q, *limits, solver_tol=tol, backend="i")[0]
+        return jax.vmap(solve)(-mixed @ pure)
 
     limit = {"type": "eq", "fun": lambda p: p.sum() - 1, "jac": lambda p: ones}
     limits = {"bounds": scipy.optimize.Bounds(0, np.inf), "constraints": limit}

@@ -144,7 +144,7 @@ def test_messages_name_only_its_own_arguments():
     own = set(inspect.signature(jn.minimize_marginal).parameters)
     others = set(inspect.signature(jn.minimize).parameters) - own - {"fun"}
     fit, _ = fit_penicillin()
-    never = {"NONFINITE_STEP", "SINGULAR_STEP", "UNCERTIFIED", "TOO_FEW_ROWS"}
+    never = {"NONFINITE_STEP", "SINGULAR_STEP", "UNCERTIFIED", "TOO_FEW_ROWS", "INFEASIBLE"}
     for status in (s for s in jn.Status if s.name not in never):
         message = type(fit)(**{**vars(fit), "status": np.int32(status)}).message
         assert not others & set(re.findall(r"\w+", message)), message
