@@ -457,6 +457,7 @@ WRONG = [
     (Constraint(lambda x: x, np.zeros(3)), {}, ValueError, r"shape \(3,\), but its fun returns"),
     (Constraint(lambda x: x[0] > 0, 0), {}, TypeError, "array of bool"),
     (Constraint(lambda x: None, 0), {}, TypeError, "must return a real number"),
+    (Constraint(lambda x: x[1] + x[2], 0), {}, IndexError, "An index into x0"),
     (LinearConstraint(np.ones(3), 0, 1), {}, ValueError, "3 columns, but x0 has 2"),
     ({"type": "le", "fun": jnp.sum}, {}, ValueError, '"eq" or "ineq"'),
     (TOTAL, {"method": jn.BFGS()}, ValueError, "method=BFGS does not take constraints"),

@@ -195,6 +195,7 @@ def set_up(
         noise=layout.dtype.type(spec.objective.eps) if spec.is_black_box else None,
     )
     if spec.objective.constraints:
+        check_reads_of_x(spec.objective.constraints.program, params.constraints)
         assert isinstance(method, HalvingMethod)
         return ConstrainedIteration(spec, Sqp(method.max_half), rules, watch), inputs
     iteration = Iteration(spec, method, rules, watch)
